@@ -1,0 +1,22 @@
+"""Integer controllers: design, conversion and certificates."""
+
+from synthesis._certificate import Certificate, certify
+from synthesis._controller import Controller
+from synthesis._design import Design, convert, stabilize
+from synthesis._files import load_controller, save_controller
+from synthesis._paper import PaperTrace, bezout_map
+from synthesis._reference import match_transient
+
+__all__ = [
+    "Certificate",
+    "Controller",
+    "Design",
+    "PaperTrace",
+    "bezout_map",
+    "certify",
+    "convert",
+    "load_controller",
+    "match_transient",
+    "save_controller",
+    "stabilize",
+]

@@ -1,0 +1,42 @@
+"""The modes of a plant that no controller can move."""
+
+import numpy as np
+from flint import fmpq_mat, fmpq_poly
+
+from plants import InfeasibleError, Plant
+from plants._arrays import Array
+from synthesis import _exact as exact
+from synthesis._fractions import describe_roots, plant_fraction
+
+
+def fixed_modes(plant: Plant) -> Array:
+    """The poles that the inputs cannot reach or the outputs cannot see."""
+    A = exact.matrix(plant.A)
+    if plant.D.shape == (1, 1):
+        return exact.roots(A.charpoly() // plant_fraction(plant)[0])
+    # A mode is fixed exactly when no static output feedback moves it, and a random one moves all
+    # that can be moved.
+    B, C = exact.matrix(plant.B), exact.matrix(plant.C)
+    gain = np.random.default_rng(0).integers(1, 2**20, (plant.inputs, plant.outputs))
+    return exact.roots(_common_modes(A, A + B * exact.matrix(gain) * C))
+
+
+def require_stabilizable(plant: Plant, pole_radius: float | None) -> None:
+    modes = fixed_modes(plant)
+    unstable = modes[np.abs(modes) >= 1 - 1e-12]
+    if unstable.size:
+        raise InfeasibleError(
+            f"the plant cannot be stabilised: its unstable pole(s) at {describe_roots(unstable)} "
+            "cannot be reached from the input or seen at the output (an unstable pole-zero "
+            "cancellation). Check the model, or add an actuator or a sensor."
+        )
+    if pole_radius is not None and np.any(np.abs(modes) > pole_radius):
+        raise InfeasibleError(
+            f"no controller reaches pole radius {pole_radius:g}: the plant's pole(s) at "
+            f"{describe_roots(modes[np.abs(modes) > pole_radius])} cannot be moved. Raise "
+            f"--pole-radius above {np.abs(modes).max():.6g}, or remove those states."
+        )
+
+
+def _common_modes(first: fmpq_mat, second: fmpq_mat) -> fmpq_poly:
+    return first.charpoly().gcd(second.charpoly())
