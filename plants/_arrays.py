@@ -141,7 +141,9 @@ def _nested_numbers(name: str, value: object, index: tuple[int, ...]) -> Any:
     sizes = [len(item) if isinstance(item, list) else None for item in items]
     for row, size in enumerate(sizes):
         if size != sizes[0]:
-            first, other = ("a bare number" if n is None else f"{n} entries" for n in (sizes[0], size))
+            first, other = (
+                "a bare number" if n is None else f"{n} entries" for n in (sizes[0], size)
+            )
             raise InputError(
                 f"{name} is ragged: row 1 has {first} and row {row + 1} has {other}. "
                 "Give every row the same length."

@@ -51,14 +51,16 @@ def certify(plant: Plant, controller: Controller) -> Certificate:
     """Compute the certificate of a loop. An unstable loop gives one whose `holds` is false."""
     loop = ClosedLoop(plant, controller)
     if loop.pole_radius >= 1:
-        return Certificate(integer=controller.is_integer, order=controller.order, pole_radius=loop.pole_radius)
+        return Certificate(
+            integer=controller.is_integer, order=controller.order, pole_radius=loop.pole_radius
+        )
     original = controller.original
     return Certificate(
         integer=controller.is_integer,
         order=controller.order,
         pole_radius=loop.pole_radius,
         peak_sensitivity=loop.peak(loop.response("noise", "measurement")),
-        reference_change=original and reference_change(stable_loop(plant, original), loop),
+        reference_change=reference_change(stable_loop(plant, original), loop) if original else None,
     )
 
 

@@ -93,7 +93,9 @@ class ClosedLoop:
             gains = np.linalg.norm(response(angles), 2, axis=(1, 2))
             best = int(gains.argmax())
             largest = max(largest, float(gains[best]))
-            angles = np.linspace(angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 17)
+            angles = np.linspace(
+                angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 17
+            )
         return largest
 
 

@@ -75,7 +75,9 @@ def convert(
     """Convert a stabilising controller to an integer one with the same reference response."""
     stable_loop(plant, controller)
     if controller.is_integer:
-        return Design(controller=controller, certificate=certify(plant, controller), method="unchanged")
+        return Design(
+            controller=controller, certificate=certify(plant, controller), method="unchanged"
+        )
     request = _request(plant, pole_radius, max_order, method, initial_poles)
     (Dp, Np), original = plant_fraction(plant), controller_fraction(controller)
     shared = shared_roots([original.denominator, Np])
@@ -127,8 +129,14 @@ def _first_certified(
     for controller, trace in candidates:
         certificate = certify(plant, controller)
         if certificate.holds and certificate.pole_radius <= (request.pole_radius or 1):
-            return Design(controller=controller, certificate=certificate, method="paper", trace=trace)
+            return Design(
+                controller=controller, certificate=certificate, method="paper", trace=trace
+            )
     raise InfeasibleError(
         f"the paper's method found no certified controller up to order {request.max_order}. "
-        "Relax --pole-radius or --max-order, or try other --initial-poles."
+        + (
+            "Drop --fir: the plant may have no stable controller."
+            if request.fir
+            else "Relax --pole-radius or --max-order, or try other --initial-poles."
+        )
     )

@@ -56,7 +56,7 @@ def load_controller(path: PathLike) -> Controller:
 
 
 def save_controller(controller: Controller | Design, path: PathLike) -> None:
-    """Write a controller as JSON, atomically and at full precision; a design adds its certificate."""
+    """Write JSON, atomically and at full precision. A design adds its certificate."""
     proof = {}
     if isinstance(controller, Design):
         proof = {"method": controller.method, "certificate": asdict(controller.certificate)}

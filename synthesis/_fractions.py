@@ -39,7 +39,14 @@ class ControllerFraction:
         F[:, :1] = -denominator[1:, None]
         B, D = np.array(gains).T, np.array([direct])
         return Controller(
-            F=F, G=B[:, :1], P=B[:, 1:], H=np.eye(1, order), J=D[:, :1], Q=D[:, 1:], dt=dt, name=name
+            F=F,
+            G=B[:, :1],
+            P=B[:, 1:],
+            H=np.eye(1, order),
+            J=D[:, :1],
+            Q=D[:, 1:],
+            dt=dt,
+            name=name,
         )
 
 

@@ -1,4 +1,4 @@
-"""Ordinary designs with no integer constraint: starting points, and the standard to compare with."""
+"""Ordinary designs with no integer constraint: starting points and baselines."""
 
 import warnings
 

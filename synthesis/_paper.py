@@ -94,7 +94,9 @@ def algorithm_1(Dp: fmpq_poly, Np: fmpq_poly, settings: Settings) -> Iterator[So
     ]
     for gamma, alpha, steps in _walks(Walk(core, n), starts, settings):
         gamma *= Z**shift
-        yield steps.solution(alpha, (gamma - alpha * Dp) // Np, gamma)
+        # Above the degree that the theory allows there is only the working precision's dust.
+        beta = ((gamma - alpha * Dp) // Np).truncate(alpha.degree() - shift)
+        yield steps.solution(alpha, beta, gamma)
 
 
 def algorithm_2(
@@ -112,7 +114,8 @@ def algorithm_2(
         starts.append(_Start(poles, alpha, p_x0, N + shift, weight / magnitude_ratio(alpha, Z**0)))
     for alpha, gamma, steps in _walks(Walk(core, n), starts, settings):
         alpha *= Z**shift
-        yield steps.solution(alpha, (gamma - alpha * Dc) // Np, gamma)
+        beta = ((gamma - alpha * Dc) // Np).truncate(gamma.degree() - n - shift)
+        yield steps.solution(alpha, beta, gamma)
 
 
 def magnitude_ratio(numerator: fmpq_poly, denominator: fmpq_poly) -> Array:
@@ -163,7 +166,8 @@ def _walks(
     walk: Walk, starts: list[_Start], settings: Settings
 ) -> Iterator[tuple[fmpq_poly, fmpq_poly, _Steps]]:
     """The final stable and integer polynomials of the most promising starts and targets."""
-    n, radius, ranked = walk.n, settings.radius, []
+    n, radius = walk.n, settings.radius
+    ranked: list[tuple[bool, float, int, _Start, Point, int]] = []
     for start in starts:
         x0 = [exact.shortened(entry) for entry in point(start.p_x0)]
         most_steps = (settings.most_degree - start.N) // n - 1
@@ -193,9 +197,12 @@ def _cost(
         gain = start.weight * _magnitude([exact.to_float(entry) for entry in target])
         for u in inputs:
             gain /= _magnitude(u)
+    # A loop that tolerates less than this does not survive being written in doubles.
+    if not gain.max() < 1e12:
+        return np.inf
     order = start.N + walk.n * (1 + len(inputs))
     slowness = (1 - np.abs(start.poles).max(initial=0.9)) ** -0.5
-    return float(np.nan_to_num(gain.max(), nan=np.inf)) * order * slowness
+    return float(gain.max()) * order * slowness
 
 
 def _magnitude(x: ArrayLike) -> Array:

@@ -112,7 +112,9 @@ class Walk:
             states.append([exact.shortened(entry, bits) for entry in moved])
         return Path([*states], inputs)
 
-    def preview(self, x0: Point, target: Point, most_steps: int, radius: float) -> list[Array] | None:
+    def preview(
+        self, x0: Point, target: Point, most_steps: int, radius: float
+    ) -> list[Array] | None:
         """The inputs of `run`, estimated quickly in doubles, to rank starts and targets."""
         n, weights = self.n, radius ** -np.arange(1.0, self.n + 1)
         x, goal = (np.array([exact.to_float(entry) for entry in p]) for p in (x0, target))

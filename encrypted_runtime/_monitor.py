@@ -1,0 +1,76 @@
+"""The plant side's memory of its own recent signals, and the range checks that it allows."""
+
+import numpy as np
+
+from encrypted_runtime._plan import Program
+from plants import InfeasibleError
+from plants._arrays import Array
+
+
+class RangeError(InfeasibleError):
+    """A signal left the range that the encryption was planned for. It was not applied."""
+
+
+class Monitor:
+    """Stops the loop before a wrapped value can reach the plant.
+
+    A result that overflows can wrap to any value, so checking the decryption is not enough, and
+    headroom for the worst case would cost a dozen bits. Instead the result is estimated from the
+    signals that the plant side has just seen. The estimate is only ever compared with the range.
+    """
+
+    def __init__(self, program: Program) -> None:
+        recurrence, layout = program.recurrence, program.layout
+        self._recurrence, self._channels = recurrence, layout.channels
+        # One block a step, newest first: the channels, then the results.
+        self._width = layout.channels + layout.rows
+        self._history = np.zeros((layout.taps * self._width, layout.loops))
+        feedback = np.concatenate([np.zeros((1, layout.rows, layout.rows)), recurrence.feedback])
+        self._weights = np.hstack(list(np.concatenate([recurrence.gains, feedback], axis=2)))
+        self._ranges = program.ranges[:, None]
+        self._newest = self._history[: self._width]
+        self._signals, self._results = np.split(self._newest, [layout.channels])
+        self._older, self._newer = self._history[self._width :], self._history[: -self._width]
+        self.steps = 0
+
+    def estimate(self, signals: Array) -> Array:
+        self._signals[:] = signals
+        estimate = self._weights.dot(self._history)
+        if self.steps < len(self._recurrence.transient):
+            estimate += self._recurrence.transient[self.steps, :, None]
+        return estimate
+
+    def admit(self, signals: Array) -> None:
+        """Raise unless these signals, and the result that they lead to, are in range."""
+        self._results[:] = self.estimate(signals)
+        self._check("would be")
+
+    def record(self, results: Array) -> None:
+        """Raise unless the decrypted results are in range; then move on a step."""
+        self._results[:] = results
+        self._check("decrypts to")
+        self._older[:] = self._newer
+        self.steps += 1
+
+    def _check(self, verb: str) -> None:
+        inside = np.abs(self._newest) <= self._ranges
+        if np.count_nonzero(inside) == inside.size:
+            return
+        row, loop = np.argwhere(~inside)[0]
+        value, limit = self._newest[row, loop], self._ranges[row, 0]
+        self._newest[:] = 0
+        where = f" of loop {loop + 1}" if inside.shape[1] > 1 else ""
+        raise RangeError(
+            f"{self._name(row)}{where} {verb if row >= self._channels else 'is'} {value:.6g}, "
+            f"outside its planned range of ±{limit:.6g}"
+        )
+
+    def _name(self, row: int) -> str:
+        recurrence = self._recurrence
+        if row < recurrence.outputs:
+            return f"the measurement y{row + 1}"
+        if row < self._channels:
+            return f"the reference r{recurrence.references[row - recurrence.outputs] + 1}"
+        if np.array_equal(recurrence.output, np.eye(recurrence.rows)):
+            return f"the input u{row - self._channels + 1}"
+        return "a controller state"

@@ -1,0 +1,98 @@
+"""The 128-bit parameter sets, and the noise that each brings."""
+
+import math
+from dataclasses import dataclass
+
+SCHEMES = ("ckks", "bfv")
+SECURITY_BITS = 128
+
+# Ring degree and prime sizes, within the HomomorphicEncryption.org limits that SEAL enforces.
+# SEAL sets the last of several primes aside for key switching, which is never used here, so that
+# one is as small as the ring allows.
+RINGS = (
+    (1024, (27,)),
+    (2048, (54,)),
+    (4096, (60,)),
+    (4096, (46, 46, 17)),
+    (8192, (60, 60, 17)),
+)
+# SEAL's fresh symmetric noise is a centred binomial in each coefficient.
+NOISE_STD = math.sqrt(10.5)
+# CKKS encodes through an FFT in doubles, which rounds back to the exact integers up to this size.
+EXACT_ENCODING = 2.0**47
+MAX_PLAIN_BITS = 59
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """BFV's plain modulus is ``2^plain_bits``; CKKS has none, and 0 there.
+
+    Noise is in message units: one unit is one step of the integers that are encrypted.
+    """
+
+    scheme: str
+    ring_degree: int
+    prime_bits: tuple[int, ...]
+    plain_bits: int = 0
+
+    @property
+    def primes(self) -> int:
+        """How many primes a ciphertext has."""
+        return max(len(self.prime_bits) - 1, 1)
+
+    @property
+    def cipher_bits(self) -> int:
+        return sum(self.prime_bits[: self.primes])
+
+    @property
+    def capacity(self) -> float:
+        """A message of smaller magnitude decrypts without wrapping."""
+        # SEAL's primes lie just below their power of two.
+        return 0.5 * (2.0**self.plain_bits if self.plain_bits else 0.999 * 2.0**self.cipher_bits)
+
+    @property
+    def largest_factor(self) -> float:
+        """The largest integer that a signal, a gain or an entry of F may be encoded as."""
+        return min(EXACT_ENCODING, self.capacity / 2)
+
+    @property
+    def noise_std(self) -> float:
+        return NOISE_STD * self._noise_unit
+
+    @property
+    def rounding(self) -> float:
+        """Error of turning a double into a message: its rounding, its scaling, and BFV's own."""
+        return 0.55 + (0.5 * self._noise_unit if self.plain_bits else 0)
+
+    @property
+    def read_error(self) -> float:
+        """BFV rounds on decryption; either scheme hands the result over in doubles."""
+        return (0.51 if self.plain_bits else 0) + self.capacity * 2.0**-48
+
+    def product_std(self, depth: int) -> float:
+        """Noise that BFV adds to the product of a fresh ciphertext and a sum of `depth` of them.
+
+        Each factor's noise meets the other's overflow ``(c0 + c1 s) / q``, whose coefficients have
+        variance ``N / 18`` for a ternary key. The 1.3 covers the spread between keys.
+        """
+        if not self.plain_bits:
+            return 0.0
+        n = self.ring_degree
+        overflow = 2.0**self.plain_bits * NOISE_STD * n * math.sqrt((depth + 1) / 18)
+        return (1.3 * overflow + self.primes * n**1.5) * self._noise_unit
+
+    @property
+    def _noise_unit(self) -> float:
+        return 1.002 * 2.0 ** (self.plain_bits - self.cipher_bits) if self.plain_bits else 1.0
+
+
+def parameter_sets(scheme: str) -> list[Parameters]:
+    """Every set that a plan may use, and so every set that an evaluator accepts."""
+    if scheme == "ckks":
+        # Beyond 92 bits the encoder's doubles are the limit, so the largest ring adds nothing.
+        return [Parameters(scheme, *ring) for ring in RINGS[:-1]]
+    sets = []
+    for degree, prime_bits in RINGS:
+        most = min(Parameters(scheme, degree, prime_bits).cipher_bits - 1, MAX_PLAIN_BITS)
+        sets += [Parameters(scheme, degree, prime_bits, bits) for bits in range(most, 9, -3)]
+    return sets

@@ -1,0 +1,84 @@
+"""Pictures of a run."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from plants._arrays import Array
+
+if TYPE_CHECKING:
+    from encrypted_runtime._run import Run
+
+STYLES: dict[str, dict[str, Any]] = {
+    "original": {"color": "#b9bec7", "linewidth": 4},
+    "encrypted": {"color": "#0b63c5", "linewidth": 2},
+    "plaintext": {"color": "#f08c00", "linewidth": 1.3, "linestyle": (0, (3, 3))},
+    "reference": {"color": "#30343b", "linewidth": 0.9, "linestyle": ":"},
+}
+_BUCKETS = 1500
+
+
+def plot_run(run: "Run") -> Figure:
+    rows = max(run.plain.y.shape[1], run.plain.u.shape[1])
+    figure = Figure(figsize=(10, 2.8 + 2.3 * rows), layout="constrained", dpi=110)
+    grid = figure.add_gridspec(rows + 1, 2)
+    error_axes = figure.add_subplot(grid[-1, :])
+    for column, signal in enumerate("yu"):
+        for index in range(getattr(run.plain, signal).shape[1]):
+            draw_signal(figure.add_subplot(grid[index, column]), run, signal, index)
+    draw_error(error_axes, run)
+    figure.axes[1].legend(frameon=False, fontsize="small")
+    title = f"{run.plant.name or 'Plant'}, order {run.controller.order} controller"
+    figure.suptitle(f"{title} on {run.plan.scheme.upper()} ciphertexts", parse_math=False)
+    return figure
+
+
+def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
+    loops = {"original": run.original, "encrypted": run.encrypted, "plaintext": run.plain}
+    for label, trajectory in loops.items():
+        if trajectory is not None:
+            values = getattr(trajectory, signal)[:, index]
+            axes.plot(*_thinned(run, values.__getitem__), label=label, **STYLES[label])
+    reference = run._reference
+    comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
+    if comparable and reference.values[:, index].any():
+        line = _thinned(run, lambda steps: reference.at(steps)[:, index])
+        axes.plot(*line, label="reference", **STYLES["reference"])
+    _label(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
+
+
+def draw_error(axes: Axes, run: "Run") -> None:
+    def error(steps: Array) -> Array:
+        return np.abs(run.encrypted.u[steps] - run.plain.u[steps]).max(axis=1)
+
+    t, errors = _thinned(run, error)
+    axes.plot(
+        t, np.where(errors > 0, errors, np.nan), color="#0b63c5", linewidth=0.8, label="error"
+    )
+    axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
+    axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
+    axes.set_yscale("log")
+    axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+    _label(axes, "|u - u_plain|")
+
+
+def _label(axes: Axes, name: str) -> None:
+    axes.set(xlabel="time (s)", ylabel=name)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _thinned(run: "Run", values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Times and values of a long signal's extremes, which look the same as the whole of it."""
+    width = run.steps // _BUCKETS
+    steps = np.arange(run.steps if width < 2 else 0)
+    if width >= 2:
+        kept = []
+        for start in range(0, run.steps, width):
+            values = values_at(np.arange(start, min(start + width, run.steps)))
+            kept += [start + values.argmin(), start + values.argmax()]
+        steps = np.unique(kept)
+    return steps * run.plant.dt, values_at(steps)

@@ -1,0 +1,120 @@
+"""The result of a run."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from encrypted_runtime._conditions import Schedule
+from encrypted_runtime._plan import Plan
+from encrypted_runtime._timing import Timing
+from plants import InfeasibleError, Plant
+from plants._arrays import Array
+from synthesis import Controller
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trajectory:
+    """One closed loop, a row a step. `x`, the plant's state, is there if it was asked for."""
+
+    y: Array
+    u: Array
+    x: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
+    """An encrypted loop beside its baselines, each a separate closed loop.
+
+    Attributes
+    ----------
+    encrypted, plain
+        The controller on ciphertexts, and the same controller in doubles.
+    original
+        The controller that it was converted from, if it was.
+    max_input_error
+        The largest ``|u - u_plain|``.
+    step_ms
+        All cryptographic work of a step, what is done ahead included.
+    latency_ms
+        From the measurement coming in to the input going out.
+    bytes_sent, bytes_received
+        Size of a step's messages to and from the evaluator.
+    stopped
+        Why the run ended early; None if it did not.
+    """
+
+    plant: Plant = field(repr=False)
+    controller: Controller = field(repr=False)
+    plan: Plan
+    encrypted: Trajectory = field(repr=False)
+    plain: Trajectory = field(repr=False)
+    original: Trajectory | None = field(repr=False)
+    max_input_error: float
+    step_ms: Timing
+    latency_ms: Timing
+    bytes_sent: int
+    bytes_received: int
+    stopped: str | None
+    _reference: Schedule = field(repr=False)
+
+    @property
+    def steps(self) -> int:
+        """Number of steps made."""
+        return len(self.encrypted.u)
+
+    @property
+    def t(self) -> Array:
+        """The time of each step, in seconds."""
+        return np.arange(self.steps) * self.plant.dt
+
+    @property
+    def reference(self) -> Array:
+        """The reference, a row a step."""
+        return self._reference.at(np.arange(self.steps))
+
+    @property
+    def input_error_bound(self) -> float:
+        """The bound on `max_input_error` that was computed before the run."""
+        return self.plan.error_bound
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the run as plain values: the contents of ``summary.json``."""
+        shown = ["scheme", "mode", "hide_gains", "ring_degree", "modulus_bits", "security_bits"]
+        return {
+            "format": "cipherloop-summary",
+            "version": 1,
+            "plant": self.plant.name,
+            "controller": self.controller.name,
+            "controller_order": self.controller.order,
+            "dt": self.plant.dt,
+            "steps": self.steps,
+            "stopped": self.stopped,
+            "max_input_error": self.max_input_error,
+            "input_error_bound": self.input_error_bound,
+            "tolerance": self.plan.tolerance,
+            "step_ms": asdict(self.step_ms),
+            "latency_ms": asdict(self.latency_ms),
+            "bytes_per_step": self.bytes_sent + self.bytes_received,
+            "bytes_sent_per_step": self.bytes_sent,
+            "bytes_received_per_step": self.bytes_received,
+            "encryption": {key: getattr(self.plan, key) for key in shown}
+            | {"hidden": list(self.plan.hidden), "visible": list(self.plan.visible)},
+        }
+
+    def plot(self) -> "Figure":
+        """Draw outputs, inputs and the error against its bound. Call `savefig` on the result."""
+        from encrypted_runtime._plot import plot_run
+
+        return plot_run(self)
+
+
+class RunStoppedError(InfeasibleError):
+    """The loop was lost, or a guarantee broke. `run` holds the steps made until then."""
+
+    def __init__(self, message: str, run: Run | None = None) -> None:
+        super().__init__(message)
+        self.run = run

@@ -1,0 +1,128 @@
+"""SEAL, reduced to arithmetic on integer polynomials. Nothing in `Scheme` is secret.
+
+Signals live in polynomial coefficients, never in slots. Multiplying by an integer acts on each
+coefficient alone, so the noise that an unstable F blows up in unused coefficients wraps harmlessly.
+"""
+
+import os
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from tenseal import sealapi
+
+from encrypted_runtime._parameters import Parameters
+from plants._arrays import Array
+
+Ciphertext: TypeAlias = Any
+Plaintext: TypeAlias = Any
+Reader: TypeAlias = Callable[[Plaintext], Array]
+
+new_ciphertext: Callable[[], Ciphertext] = sealapi.Ciphertext
+
+
+class Scheme(ABC):
+    """One parameter set. `ops` is SEAL's evaluator, which has no key of any kind."""
+
+    modulus: int
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        degree = parameters.ring_degree
+        primes = sealapi.CoeffModulus.Create(degree, list(parameters.prime_bits))
+        settings = sealapi.EncryptionParameters(
+            getattr(sealapi.SCHEME_TYPE, parameters.scheme.upper())
+        )
+        settings.set_poly_modulus_degree(degree)
+        settings.set_coeff_modulus(primes)
+        if parameters.plain_bits:
+            settings.set_plain_modulus(2**parameters.plain_bits)
+        self.context = sealapi.SEALContext(settings, True, sealapi.SEC_LEVEL_TYPE.TC128)
+        if not self.context.parameters_set():
+            raise ValueError(
+                f"SEAL refuses {parameters}: {self.context.parameters_error_message()}"
+            )
+        self.primes = [prime.value() for prime in primes[: parameters.primes]]
+        self.ops = sealapi.Evaluator(self.context)
+        self._scratch: _ScratchFile | None = None
+
+    @abstractmethod
+    def encode(self, coefficients: Array) -> Plaintext:
+        """The polynomial with these integer-valued coefficients, lowest power first."""
+
+    @abstractmethod
+    def reader(self, positions: Array, anchor: Ciphertext) -> Reader:
+        """A function from a decryption to its signed coefficients at `positions`.
+
+        `anchor` is a spare fresh ciphertext that the function may keep for its own use.
+        """
+
+    def to_bytes(self, ciphertext: Ciphertext) -> bytes:
+        scratch = self._scratch = self._scratch or _ScratchFile()
+        ciphertext.save(scratch.path)
+        return scratch.read()
+
+    def from_bytes(self, data: bytes) -> Ciphertext:
+        scratch = self._scratch = self._scratch or _ScratchFile()
+        scratch.write(data)
+        ciphertext = new_ciphertext()
+        ciphertext.load(self.context, scratch.path)
+        return ciphertext
+
+
+class SecretKey:
+    """A fresh key from SEAL's own generator. It cannot be exported, seeded or pickled."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        key = sealapi.KeyGenerator(scheme.context).secret_key()
+        self._encryptor = sealapi.Encryptor(scheme.context, key)
+        self._decryptor = sealapi.Decryptor(scheme.context, key)
+        self._decrypted = sealapi.Plaintext()
+
+    def encrypt_zero(self) -> Ciphertext:
+        """The costly, random part of an encryption. Add one message to it, once."""
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_zero_symmetric(ciphertext)
+        return ciphertext
+
+    def encrypt(self, coefficients: Array) -> Ciphertext:
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients), ciphertext)
+        return ciphertext
+
+    def encrypt_to_bytes(self, coefficients: Array) -> bytes:
+        """The seeded form: the public half of the ciphertext is sent as the seed that makes it."""
+        return self.scheme.to_bytes(
+            self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients))
+        )
+
+    def decrypt(self, ciphertext: Ciphertext) -> Plaintext:
+        """The result is overwritten by the next call."""
+        self._decryptor.decrypt(ciphertext, self._decrypted)
+        return self._decrypted
+
+
+class _ScratchFile:
+    """The bindings save and load only by path; where it can, this file stays in memory."""
+
+    def __init__(self) -> None:
+        if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
+            descriptor = os.memfd_create("cipherloop")
+            self.path = f"/proc/self/fd/{descriptor}"
+        else:
+            descriptor, self.path = tempfile.mkstemp(prefix="cipherloop-")
+            weakref.finalize(self, os.unlink, self.path)
+        self._file = os.fdopen(descriptor, "r+b", buffering=0)
+        weakref.finalize(self, self._file.close)
+
+    def read(self) -> bytes:
+        self._file.seek(0)
+        return self._file.readall()
+
+    def write(self, data: bytes) -> None:
+        self._file.seek(0)
+        self._file.write(data)
+        self._file.truncate()

@@ -1,0 +1,34 @@
+"""Turn a program and the controller's state into what the evaluator is told."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from encrypted_runtime._bound import STATE_UNIT
+from encrypted_runtime._evaluator import Sealed, Setup
+from encrypted_runtime._plan import Program
+from plants._arrays import Array
+
+
+def make_setup(program: Program, modulus: int, encrypt: Callable[[Array], Sealed]) -> Setup[Sealed]:
+    layout, scales, recurrence = program.layout, program.scales, program.recurrence
+    gains = layout.pack_gains(np.rint(recurrence.gains * (scales.result / scales.channels)))
+    for first in [] if program.hidden else gains[:: layout.windows]:
+        if not first.any():
+            # A result must be a real ciphertext, even if all its gains are zero.
+            first[layout.span - 1] = 1
+    transient = []
+    for values in recurrence.transient:
+        # Arithmetic is modular, so a state may wrap: only what is decrypted has to fit.
+        scaled = np.repeat(values[:, None], layout.loops, axis=1) * scales.result
+        centred = scaled - float(modulus) * np.rint(scaled / float(modulus))
+        transient.append([encrypt(p) for p in layout.pack_results(np.rint(centred / STATE_UNIT))])
+    return Setup(
+        program.parameters,
+        layout,
+        recurrence.feedback,
+        hidden_gains=[encrypt(gain) for gain in gains if program.hidden],
+        visible_gains=[] if program.hidden else gains,
+        past_inputs=[],
+        transient=transient,
+    )

@@ -1,0 +1,34 @@
+"""Statistics of durations, in memory that does not grow with the run."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+_BINS_PER_E = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    """Durations in milliseconds, to within half a percent."""
+
+    median: float
+    p99: float
+    max: float
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._counts = Counter[int]()
+
+    def add(self, seconds: float) -> None:
+        self._counts[round(_BINS_PER_E * math.log(seconds + 1e-9))] += 1
+
+    def timing(self) -> Timing:
+        if not self._counts:
+            return Timing(median=0.0, p99=0.0, max=0.0)
+        bins, counts = np.array(sorted(self._counts.items())).T
+        at = np.searchsorted(np.cumsum(counts), np.array([0.5, 0.99, 1]) * counts.sum())
+        median, p99, longest = (1e3 * np.exp(bins[at] / _BINS_PER_E)).tolist()
+        return Timing(median=median, p99=p99, max=longest)

@@ -1,0 +1,150 @@
+"""The ``design``, ``convert`` and ``check`` commands."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+import synthesis
+from plants import InfeasibleError, InputError, load_plant
+from scenarios._facts import certificate_rows
+from scenarios._terminal import printable, show_table
+from synthesis import Design, load_controller
+from synthesis._certificate import REFERENCE_TOLERANCE, stable_loop
+
+Number = TypeVar("Number", float, complex)
+
+PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
+ControllerPath = Annotated[Path, typer.Argument(metavar="CONTROLLER", help="The controller file.")]
+Output = Annotated[
+    Path, typer.Option("--output", "-o", metavar="FILE", help="The JSON file to write.")
+]
+PoleRadius = Annotated[float | None, typer.Option(metavar="R", help="Keep the poles within R.")]
+MaxOrder = Annotated[int | None, typer.Option(metavar="N", help="Use at most N states.")]
+Method = Annotated[str, typer.Option(metavar="paper", help="The paper's algorithms.")]
+InitialPoles = Annotated[
+    str | None,
+    typer.Option(
+        metavar="LIST", help="Paper: roots of the initial polynomial, as 0.3,0.6+0.1j,..."
+    ),
+]
+
+
+def design(
+    plant: PlantPath,
+    output: Output,
+    pole_radius: PoleRadius = None,
+    max_order: MaxOrder = None,
+    integral: Annotated[
+        bool, typer.Option("--integral", help="Include an exact integrator.")
+    ] = False,
+    method: Method = "paper",
+    initial_poles: InitialPoles = None,
+    biproper: Annotated[
+        bool, typer.Option("--biproper", help="Paper: apply its Remark 1.")
+    ] = False,
+    fir: Annotated[
+        bool, typer.Option("--fir", help="Paper: put every controller pole at 0.")
+    ] = False,
+) -> None:
+    """Design an integer controller that stabilises a plant."""
+    _require_new(output, plant)
+    result = synthesis.stabilize(
+        load_plant(plant),
+        integral=integral,
+        biproper=biproper,
+        fir=fir,
+        **_shared(pole_radius, max_order, method, initial_poles),
+    )
+    _deliver(result, output)
+
+
+def convert(
+    plant: PlantPath,
+    controller: ControllerPath,
+    output: Output,
+    pole_radius: PoleRadius = None,
+    max_order: MaxOrder = None,
+    plant_state: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
+    ] = None,
+    method: Method = "paper",
+    initial_poles: InitialPoles = None,
+) -> None:
+    """Convert a controller to an integer one with the same reference response."""
+    _require_new(output, plant)
+    result = synthesis.convert(
+        load_plant(plant),
+        load_controller(controller),
+        plant_state=_numbers("--plant-state", plant_state, float),
+        **_shared(pole_radius, max_order, method, initial_poles),
+    )
+    _deliver(result, output)
+
+
+def check(
+    plant: PlantPath,
+    controller: ControllerPath,
+    original: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Compare with this controller's response.")
+    ] = None,
+) -> None:
+    """Recompute a controller's certificate. Exits with 1 unless it holds."""
+    model, checked = load_plant(plant), load_controller(controller)
+    if original:
+        checked = replace(checked, original=load_controller(original))
+    certificate = synthesis.certify(model, checked)
+    show_table(certificate_rows(certificate))
+    stable_loop(model, checked)
+    if not certificate.integer:
+        raise InfeasibleError(
+            "the loop is stable, but F is not an integer matrix. Run cipherloop convert."
+        )
+    if not certificate.holds:
+        raise InfeasibleError(
+            f"the reference response differs from the original's by "
+            f"{certificate.reference_change:.3g}, above {REFERENCE_TOLERANCE:g}. "
+            "Convert the original again for this plant."
+        )
+
+
+def _shared(
+    pole_radius: float | None, max_order: int | None, method: str, initial_poles: str | None
+) -> dict[str, Any]:
+    return {
+        "pole_radius": pole_radius,
+        "max_order": max_order,
+        "method": method,
+        "initial_poles": _numbers("--initial-poles", initial_poles, _complex),
+    }
+
+
+def _complex(word: str) -> complex:
+    word = word.replace(" ", "")
+    return complex(word[:-1] + "j" if word.endswith("i") else word)
+
+
+def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> list[Number] | None:
+    if text is None:
+        return None
+    numbers = []
+    for word in filter(str.strip, text.split(",")):
+        try:
+            numbers.append(parse(word))
+        except ValueError:
+            raise InputError(f"{option} holds {word!r}. Give numbers between commas.") from None
+    return numbers
+
+
+def _require_new(output: Path, plant: Path) -> None:
+    if output.resolve() == plant.resolve():
+        raise InputError(f"{output} is the plant file, and would be lost. Give -o another name.")
+
+
+def _deliver(result: Design, output: Path) -> None:
+    synthesis.save_controller(result, output)
+    show_table([("method", result.method), *certificate_rows(result.certificate)])
+    print(printable(f"written to {output}"))

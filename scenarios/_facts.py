@@ -1,0 +1,40 @@
+"""Certificates and runs as labelled lines of text, for the terminal and the report."""
+
+from encrypted_runtime import Run
+from synthesis import Certificate
+
+
+def certificate_rows(certificate: Certificate) -> list[tuple[str, ...]]:
+    c = certificate
+    rows: list[tuple[str, ...]] = [
+        ("F is integer", "yes" if c.integer else "no"),
+        ("order", str(c.order)),
+        ("pole radius", f"{c.pole_radius:.6g}"),
+        ("stable", "yes" if c.stable else "no"),
+    ]
+    if c.peak_sensitivity is not None:
+        rows.append(("peak sensitivity", f"{c.peak_sensitivity:.4g}"))
+    if c.reference_change is not None:
+        rows.append(("reference response changed by", f"{c.reference_change:.1e}"))
+    return rows
+
+
+def run_rows(run: Run) -> list[tuple[str, ...]]:
+    plan = run.plan
+    return [
+        ("steps", f"{run.steps:,} of {run.plant.dt:g} s"),
+        ("controller", f"order {run.controller.order}, {plan.mode} mode"),
+        ("largest error in u", f"{run.max_input_error:.3g}"),
+        ("bound", f"{run.input_error_bound:.3g}"),
+        ("tolerance", f"{plan.tolerance:.3g}"),
+        ("work a step", f"{run.step_ms.median:.2f} ms (99%: {run.step_ms.p99:.2f} ms)"),
+        ("latency", f"{run.latency_ms.median:.2f} ms (99%: {run.latency_ms.p99:.2f} ms)"),
+        ("bytes a step", f"{run.bytes_sent:,} sent, {run.bytes_received:,} received"),
+        (
+            "encryption",
+            f"{plan.scheme.upper()}, ring degree {plan.ring_degree}, "
+            f"{plan.modulus_bits}-bit modulus, {plan.security_bits}-bit security",
+        ),
+        ("hidden from the server", "; ".join(plan.hidden)),
+        ("visible to the server", "; ".join(plan.visible)),
+    ]

@@ -1,0 +1,103 @@
+"""A scenario: a plant, a controller or the wish for one, and how to run them."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import plants
+from encrypted_runtime import Run, simulate
+from plants import InputError, Plant
+from plants._atomic import PathLike
+from plants._documents import located, read_document
+from plants._schema import as_choice, suggestion
+from scenarios._scenario_file import (
+    ControllerTable,
+    EncryptionTable,
+    PlantTable,
+    RunTable,
+    ScenarioFile,
+)
+from synthesis import Controller, Design, convert, load_controller, stabilize
+
+BUILTIN = Path(__file__).with_name("builtin")
+MODELS: dict[str, Callable[..., Plant]] = {"cart-pendulum": plants.cart_pendulum}
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A scenario file that has been read, with the files that it names. See `load_scenario`."""
+
+    name: str
+    plant: Plant
+    controller: Controller | None
+    _synthesis: ControllerTable = field(repr=False)
+    _options: Mapping[str, Any] = field(repr=False)
+
+    def design(self) -> Design | None:
+        """Design or convert the controller; None if the given one runs as it is."""
+        table = self._synthesis
+        common = table.model_dump(include={"method", "pole_radius", "max_order"})
+        if self.controller is None:
+            return stabilize(self.plant, integral=table.integral, **common)
+        if self.controller.is_integer:
+            return None
+        start = self._options["initial_state"] if table.match_transient else None
+        return convert(self.plant, self.controller, plant_state=start, **common)
+
+    def run(self, design: Design | None = None, **overrides: Any) -> Run:
+        """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
+        design = design or self.design()
+        controller = design.controller if design else self.controller
+        assert controller is not None
+        return simulate(self.plant, controller, **{**self._options, **overrides})
+
+
+def load_scenario(source: PathLike) -> Scenario:
+    """Read a scenario from a TOML file, or take a built-in one by name."""
+    path = find_scenario(source)
+    with located(source):
+        return build_scenario(read_document(path), path)
+
+
+def find_scenario(source: PathLike) -> Path:
+    path, names = Path(source), sorted(file.stem for file in BUILTIN.glob("*.toml"))
+    if str(source) in names and not path.is_file():
+        return BUILTIN / f"{source}.toml"
+    if not path.exists() and not path.suffix:
+        raise InputError(
+            f"{source} is neither a file nor a built-in scenario. {suggestion(str(source), names)}"
+        )
+    return path
+
+
+def build_scenario(document: dict[str, Any], path: Path) -> Scenario:
+    file = ScenarioFile.parse(document)
+    with located("[plant]"):
+        plant_table = PlantTable.parse(file.plant)
+        plant = _plant(plant_table, path.parent)
+    with located("[controller]"):
+        table = ControllerTable.parse(file.controller)
+        controller = load_controller(path.parent / table.file) if table.file else None
+        if controller and table.integral:
+            raise InputError("integral applies to a design. Remove it, or remove file.")
+    with located("[encryption]"):
+        options = EncryptionTable.parse(file.encryption).model_dump(exclude={"mode"})
+    with located("[run]"):
+        options |= RunTable.parse(file.run).model_dump()
+    options |= plant_table.model_dump(exclude={"file", "model", "parameters"})
+    return Scenario(file.name or path.stem, plant, controller, table, options)
+
+
+def _plant(table: PlantTable, folder: Path) -> Plant:
+    if len(table.given("file", "model")) != 1:
+        raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
+    if table.file is not None:
+        if table.parameters:
+            raise InputError("parameters belong to a model. Remove them, or remove file.")
+        return plants.load_plant(folder / table.file)
+    model = MODELS[as_choice("model", table.model, MODELS)]
+    for key in table.parameters:
+        as_choice("parameter", key, inspect.signature(model).parameters)
+    return model(**table.parameters)

@@ -1,0 +1,43 @@
+"""The keys of a scenario file."""
+
+from typing import Any, ClassVar, Literal
+
+from plants._schema import Schema, VersionedSchema
+
+
+class ScenarioFile(VersionedSchema):
+    FORMAT: ClassVar[str] = "cipherloop-scenario"
+
+    name: str | None = None
+    plant: Any
+    controller: Any = {}
+    encryption: Any = {}
+    run: Any = {}
+
+
+class PlantTable(Schema):
+    file: str | None = None
+    model: str | None = None
+    parameters: dict[str, Any] = {}
+    initial_state: Any = None
+
+
+class ControllerTable(Schema):
+    file: str | None = None
+    method: Literal["paper"] = "paper"
+    pole_radius: Any = None
+    max_order: Any = None
+    integral: bool = False
+    match_transient: bool = True
+
+
+class EncryptionTable(Schema):
+    scheme: Literal["ckks", "bfv"] = "ckks"
+    mode: Literal["recursive"] = "recursive"
+    hide_gains: bool = True
+    tolerance: Any = None
+
+
+class RunTable(Schema):
+    steps: Any = 1000
+    reference: Any = 0.0
