@@ -21,12 +21,14 @@ from encrypted_runtime._run import Run, RunStoppedError, Trajectory
 from plants import Plant
 from plants._arrays import Array, as_count, as_positive, as_vector, frozen
 from plants._schema import as_choice
+from plants._threads import one_thread
 from synthesis import Controller
 from synthesis._certificate import stable_loop
 
 MAX_STEPS = 100_000_000
 
 
+@one_thread()
 def simulate(
     plant: Plant,
     controller: Controller,

@@ -9,7 +9,7 @@ from encrypted_runtime import Run, RunStoppedError
 from scenarios._facts import run_rows
 from scenarios._outputs import require_writable, save_run
 from scenarios._scenario import load_scenario
-from scenarios._terminal import printable, progress_bar, show_table
+from scenarios._terminal import printable, progress_bar, say, show_table
 from synthesis import Design, save_controller
 
 ScenarioSource = Annotated[
@@ -28,7 +28,10 @@ def run(
     scenario = load_scenario(source)
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
-    design = scenario.design()
+    with progress_bar("searching") as progress:
+        design = scenario.design(progress)
+    for warning in design.certificate.warnings if design else ():
+        say(f"warning: {warning}")
     try:
         with progress_bar("running") as progress:
             result = scenario.run(design, progress=progress)

@@ -10,8 +10,8 @@ import typer
 import synthesis
 from plants import InfeasibleError, InputError, load_plant
 from scenarios._facts import certificate_rows
-from scenarios._terminal import printable, show_table
-from synthesis import Design, load_controller
+from scenarios._terminal import printable, progress_bar, say, show_table
+from synthesis import Certificate, Design, load_controller
 from synthesis._certificate import REFERENCE_TOLERANCE, stable_loop
 
 Number = TypeVar("Number", float, complex)
@@ -23,7 +23,9 @@ Output = Annotated[
 ]
 PoleRadius = Annotated[float | None, typer.Option(metavar="R", help="Keep the poles within R.")]
 MaxOrder = Annotated[int | None, typer.Option(metavar="N", help="Use at most N states.")]
-Method = Annotated[str, typer.Option(metavar="paper", help="The paper's algorithms.")]
+Method = Annotated[
+    str, typer.Option(metavar="search|paper", help="The lattice search, or the paper's algorithm.")
+]
 InitialPoles = Annotated[
     str | None,
     typer.Option(
@@ -40,7 +42,10 @@ def design(
     integral: Annotated[
         bool, typer.Option("--integral", help="Include an exact integrator.")
     ] = False,
-    method: Method = "paper",
+    strictly_proper: Annotated[
+        bool, typer.Option("--strictly-proper", help="Leave a full period for the computation.")
+    ] = False,
+    method: Method = "search",
     initial_poles: InitialPoles = None,
     biproper: Annotated[
         bool, typer.Option("--biproper", help="Paper: apply its Remark 1.")
@@ -51,13 +56,16 @@ def design(
 ) -> None:
     """Design an integer controller that stabilises a plant."""
     _require_new(output, plant)
-    result = synthesis.stabilize(
-        load_plant(plant),
-        integral=integral,
-        biproper=biproper,
-        fir=fir,
-        **_shared(pole_radius, max_order, method, initial_poles),
-    )
+    with progress_bar("searching") as progress:
+        result = synthesis.stabilize(
+            load_plant(plant),
+            integral=integral,
+            strictly_proper=strictly_proper,
+            biproper=biproper,
+            fir=fir,
+            progress=progress,
+            **_shared(pole_radius, max_order, method, initial_poles),
+        )
     _deliver(result, output)
 
 
@@ -71,17 +79,19 @@ def convert(
         str | None,
         typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
     ] = None,
-    method: Method = "paper",
+    method: Method = "search",
     initial_poles: InitialPoles = None,
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
     _require_new(output, plant)
-    result = synthesis.convert(
-        load_plant(plant),
-        load_controller(controller),
-        plant_state=_numbers("--plant-state", plant_state, float),
-        **_shared(pole_radius, max_order, method, initial_poles),
-    )
+    with progress_bar("searching") as progress:
+        result = synthesis.convert(
+            load_plant(plant),
+            load_controller(controller),
+            plant_state=_numbers("--plant-state", plant_state, float),
+            progress=progress,
+            **_shared(pole_radius, max_order, method, initial_poles),
+        )
     _deliver(result, output)
 
 
@@ -97,7 +107,7 @@ def check(
     if original:
         checked = replace(checked, original=load_controller(original))
     certificate = synthesis.certify(model, checked)
-    show_table(certificate_rows(certificate))
+    _show(certificate)
     stable_loop(model, checked)
     if not certificate.integer:
         raise InfeasibleError(
@@ -146,5 +156,12 @@ def _require_new(output: Path, plant: Path) -> None:
 
 def _deliver(result: Design, output: Path) -> None:
     synthesis.save_controller(result, output)
-    show_table([("method", result.method), *certificate_rows(result.certificate)])
-    print(printable(f"written to {output}"))
+    _show(result.certificate)
+    print(printable(f"method: {result.method}; written to {output}"))
+
+
+def _show(certificate: Certificate) -> None:
+    header, *rows = certificate_rows(certificate)
+    show_table(rows, header if certificate.baseline else ())
+    for warning in certificate.warnings:
+        say(f"warning: {warning}")

@@ -1,6 +1,5 @@
 """A scenario: a plant, a controller or the wish for one, and how to run them."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,8 +9,9 @@ import plants
 from encrypted_runtime import Run, simulate
 from plants import InputError, Plant
 from plants._atomic import PathLike
+from plants._catalogue import MODELS
 from plants._documents import located, read_document
-from plants._schema import as_choice, suggestion
+from plants._schema import suggestion
 from scenarios._scenario_file import (
     ControllerTable,
     EncryptionTable,
@@ -22,7 +22,6 @@ from scenarios._scenario_file import (
 from synthesis import Controller, Design, convert, load_controller, stabilize
 
 BUILTIN = Path(__file__).with_name("builtin")
-MODELS: dict[str, Callable[..., Plant]] = {"cart-pendulum": plants.cart_pendulum}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +34,14 @@ class Scenario:
     _synthesis: ControllerTable = field(repr=False)
     _options: Mapping[str, Any] = field(repr=False)
 
-    def design(self) -> Design | None:
+    def design(self, progress: Callable[[int, int], None] | None = None) -> Design | None:
         """Design or convert the controller; None if the given one runs as it is."""
         table = self._synthesis
         common = table.model_dump(include={"method", "pole_radius", "max_order"})
+        common["progress"] = progress
         if self.controller is None:
-            return stabilize(self.plant, integral=table.integral, **common)
+            common |= table.model_dump(include={"integral", "strictly_proper"})
+            return stabilize(self.plant, **common)
         if self.controller.is_integer:
             return None
         start = self._options["initial_state"] if table.match_transient else None
@@ -80,8 +81,8 @@ def build_scenario(document: dict[str, Any], path: Path) -> Scenario:
     with located("[controller]"):
         table = ControllerTable.parse(file.controller)
         controller = load_controller(path.parent / table.file) if table.file else None
-        if controller and table.integral:
-            raise InputError("integral applies to a design. Remove it, or remove file.")
+        if controller and (table.integral or table.strictly_proper):
+            raise InputError("integral and strictly_proper apply to a design, not to a file.")
     with located("[encryption]"):
         options = EncryptionTable.parse(file.encryption).model_dump(exclude={"mode"})
     with located("[run]"):
@@ -97,7 +98,4 @@ def _plant(table: PlantTable, folder: Path) -> Plant:
         if table.parameters:
             raise InputError("parameters belong to a model. Remove them, or remove file.")
         return plants.load_plant(folder / table.file)
-    model = MODELS[as_choice("model", table.model, MODELS)]
-    for key in table.parameters:
-        as_choice("parameter", key, inspect.signature(model).parameters)
-    return model(**table.parameters)
+    return plants.built_in(table.model or "", **table.parameters)

@@ -24,10 +24,11 @@ class PlantTable(Schema):
 
 class ControllerTable(Schema):
     file: str | None = None
-    method: Literal["paper"] = "paper"
+    method: Literal["search", "paper"] = "search"
     pole_radius: Any = None
     max_order: Any = None
     integral: bool = False
+    strictly_proper: bool = False
     match_transient: bool = True
 
 

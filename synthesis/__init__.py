@@ -2,10 +2,12 @@
 
 from synthesis._certificate import Certificate, certify
 from synthesis._controller import Controller
-from synthesis._design import Design, convert, stabilize
+from synthesis._convert import convert
 from synthesis._files import load_controller, save_controller
 from synthesis._paper import PaperTrace, bezout_map
 from synthesis._reference import match_transient
+from synthesis._request import Design
+from synthesis._stabilize import stabilize
 
 __all__ = [
     "Certificate",

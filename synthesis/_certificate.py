@@ -1,19 +1,23 @@
 """What is proved about a loop, from the numbers exactly as they are stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plants import InfeasibleError, Plant
+from plants import InfeasibleError, InputError, Plant
 from synthesis._closed_loop import ClosedLoop
 from synthesis._controller import Controller
+from synthesis._margins import margins
 
 REFERENCE_TOLERANCE = 1e-6
+_FRAGILE_PEAK = 4.0
+_MUCH_WORSE = 1.5
+_MUCH_NOISIER = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Certificate:
-    """The facts about one plant under one controller.
+    """The facts about one plant under one controller. An unstable loop has only the first three.
 
     Attributes
     ----------
@@ -24,17 +28,32 @@ class Certificate:
     pole_radius
         A proved upper bound on the modulus of every closed-loop pole, hidden modes included.
     peak_sensitivity
-        Largest gain from an output disturbance to the output; None if the loop is unstable.
+        Largest gain from an output disturbance to the output. 1.2 to 2 is a healthy loop.
+    gain_margin_down, gain_margin_up
+        The loop stays stable when the gain at one plant input is multiplied by a factor between
+        these two.
+    phase_margin_deg, delay_margin_s
+        The least phase shift and delay at one plant input that make it unstable; may be infinite.
+    noise_gain
+        Largest gain from sensor noise to ``u``.
     reference_change
         For a converted controller, the largest change of the frequency response from ``r`` to
         ``y``, relative to the original's peak.
+    baseline
+        The same facts for the original controller, or for an unconstrained LQG design.
     """
 
     integer: bool
     order: int
     pole_radius: float
     peak_sensitivity: float | None = None
+    gain_margin_down: float | None = None
+    gain_margin_up: float | None = None
+    phase_margin_deg: float | None = None
+    delay_margin_s: float | None = None
+    noise_gain: float | None = None
     reference_change: float | None = None
+    baseline: "Certificate | None" = None
 
     @property
     def stable(self) -> bool:
@@ -46,21 +65,66 @@ class Certificate:
         """Whether `F` is integer, the loop is stable, and a conversion kept its response."""
         return self.integer and self.stable and (self.reference_change or 0) <= REFERENCE_TOLERANCE
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Plain sentences on what an engineer should know before using the controller."""
+        peak, notes = self.peak_sensitivity or 0, []
+        usual = self.baseline.peak_sensitivity if self.baseline else None
+        if peak > _FRAGILE_PEAK:
+            notes.append(
+                f"the loop is fragile: with a peak sensitivity of {peak:.3g}, a model error of "
+                f"about {100 / peak:.2g}% can make it unstable."
+            )
+            if usual and peak <= _MUCH_WORSE * usual:
+                notes[0] += f" The integer constraint is not the cause: without it, {usual:.3g}."
+        if usual and peak > _MUCH_WORSE * usual:
+            notes.append(
+                f"the peak sensitivity is {peak / usual:.3g} times that without the integer "
+                "constraint. A larger --pole-radius or --max-order, or slower sampling, may help."
+            )
+        usual_noise = self.baseline.noise_gain if self.baseline else None
+        if usual_noise and (self.noise_gain or 0) > _MUCH_NOISIER * usual_noise:
+            notes.append(
+                f"sensor noise reaches u {(self.noise_gain or 0) / usual_noise:.3g} times more "
+                "strongly than without the integer constraint. Check it against your sensor."
+            )
+        if usual and abs(peak - 1) < 1e-3 and self.reference_change is None:
+            notes.append(
+                "the controller uses almost no feedback, as the plant meets the targets by itself. "
+                "To reject disturbances, add --integral or lower --pole-radius."
+            )
+        return tuple(notes)
+
 
 def certify(plant: Plant, controller: Controller) -> Certificate:
     """Compute the certificate of a loop. An unstable loop gives one whose `holds` is false."""
     loop = ClosedLoop(plant, controller)
-    if loop.pole_radius >= 1:
-        return Certificate(
-            integer=controller.is_integer, order=controller.order, pole_radius=loop.pole_radius
-        )
-    original = controller.original
-    return Certificate(
-        integer=controller.is_integer,
-        order=controller.order,
-        pole_radius=loop.pole_radius,
+    certificate = describe(loop, controller)
+    if controller.original is None or not certificate.stable:
+        return certificate
+    before = stable_loop(plant, controller.original)
+    return replace(
+        certificate,
+        reference_change=reference_change(before, loop),
+        baseline=describe(before, controller.original),
+    )
+
+
+def describe(loop: ClosedLoop, controller: Controller) -> Certificate:
+    basics = Certificate(
+        integer=controller.is_integer, order=controller.order, pole_radius=loop.pole_radius
+    )
+    if not basics.stable:
+        return basics
+    down, up, phase, delay = margins(loop, controller.dt)
+    return replace(
+        basics,
         peak_sensitivity=loop.peak(loop.response("noise", "measurement")),
-        reference_change=reference_change(stable_loop(plant, original), loop) if original else None,
+        gain_margin_down=down,
+        gain_margin_up=up,
+        phase_margin_deg=phase,
+        delay_margin_s=delay,
+        noise_gain=loop.peak(loop.response("noise", "input")),
     )
 
 
@@ -78,5 +142,10 @@ def stable_loop(plant: Plant, controller: Controller) -> ClosedLoop:
 def reference_change(before: ClosedLoop, after: ClosedLoop) -> float:
     angles = np.union1d(before.angles, after.angles)
     old, new = (loop.response("reference", "measurement")(angles) for loop in (before, after))
+    if old.shape != new.shape:
+        raise InputError(
+            f"the controller takes {new.shape[2]} reference(s) and its original {old.shape[2]}. "
+            "Give the original that it was converted from."
+        )
     change, size = np.abs(new - old).max(), np.abs(old).max()
     return float(change / size) if size else float(change > 0)

@@ -99,11 +99,18 @@ class ClosedLoop:
         return largest
 
 
-def resolving_angles(poles: Array, radius: float = 1.0, step: float = 0.125) -> Array:
+def resolving_angles(
+    poles: Array,
+    radius: float = 1.0,
+    step: float = 0.125,
+    finest: float = 1e-9,
+    widest: float = 0.02,
+) -> Array:
     """Angles from 0 to pi, spaced by `step` times the distance from the circle to the next pole."""
     points = np.asarray(poles, dtype=complex) / radius
-    angles = [0.0]
+    widest = min(4 / (len(poles) + 16), widest / step)
+    angles, finest = [0.0], max(finest, 1e-9)
     while angles[-1] < np.pi:
         distance = np.abs(points - np.exp(1j * angles[-1])).min(initial=1.0)
-        angles.append(angles[-1] + step * float(np.clip(distance, 1e-9, 4 / (len(points) + 8))))
+        angles.append(angles[-1] + step * min(max(distance, finest), widest))
     return np.array([*angles[:-1], np.pi])

@@ -56,7 +56,7 @@ def to_array(exact: fmpq_mat) -> Array:
 def shortened(value: fmpq, bits: int = PRECISION_BITS) -> fmpq:
     """Round to `bits` significant bits, to stop rationals growing through an iteration."""
     unit = fmpq(2) ** (value.p.bit_length() - value.q.bit_length() - bits)
-    return (value / unit).round() * unit
+    return (value / unit + fmpq(1, 2)).floor() * unit
 
 
 def polynomial(descending: Iterable[float]) -> fmpq_poly:

@@ -1,5 +1,6 @@
 """The controller file."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
@@ -8,8 +9,9 @@ from plants._arrays import as_period
 from plants._atomic import PathLike
 from plants._documents import located, read_document, write_document
 from plants._schema import VersionedSchema
+from synthesis._certificate import Certificate
 from synthesis._controller import Controller
-from synthesis._design import Design
+from synthesis._request import Design
 
 
 class ControllerFile(VersionedSchema):
@@ -59,7 +61,7 @@ def save_controller(controller: Controller | Design, path: PathLike) -> None:
     """Write JSON, atomically and at full precision. A design adds its certificate."""
     proof = {}
     if isinstance(controller, Design):
-        proof = {"method": controller.method, "certificate": asdict(controller.certificate)}
+        proof = {"method": controller.method, "certificate": _figures(controller.certificate)}
         controller = controller.controller
     write_document(path, ControllerFile.header() | _document(controller) | proof)
 
@@ -72,3 +74,12 @@ def _document(controller: Controller) -> dict[str, Any]:
     if controller.original:
         document["original"] = _document(controller.original)
     return document
+
+
+def _figures(certificate: Certificate) -> dict[str, Any]:
+    """JSON has no infinity: a margin that nothing limits is written as null."""
+    figures = {
+        key: None if value == math.inf else value for key, value in asdict(certificate).items()
+    }
+    figures["baseline"] = certificate.baseline and _figures(certificate.baseline)
+    return figures | {"warnings": list(certificate.warnings)}

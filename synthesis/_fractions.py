@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from flint import fmpq_poly
+from flint import fmpq_poly, fmpz_poly
 
 from plants import InfeasibleError, Plant
 from plants._arrays import Array
@@ -101,6 +101,26 @@ def integer_factor(denominator: fmpq_poly) -> fmpq_poly:
         monic = factor / factor.leading_coefficient()
         if monic.denom() == 1:
             result *= monic**count
+    return result
+
+
+def nearly_integer_factor(denominator: fmpq_poly) -> fmpq_poly:
+    """`integer_factor`, with the integrators and resonators that rounding has hidden.
+
+    A PID's denominator ``[1, -1.47, 0.47]`` in doubles has a root near 1, not at it.
+    """
+    result = integer_factor(denominator)
+    rest = denominator // result
+    for index in (1, 2, 3, 4, 6):
+        factor = fmpq_poly(fmpz_poly.cyclotomic(index))
+        while rest.degree() >= factor.degree():
+            dust, size = (np.abs(exact.coefficients(p)).sum() for p in (rest % factor, rest))
+            if (
+                dust > 1e-14 * size
+                or np.abs(exact.roots(rest) - exact.roots(factor)[0]).min() > 1e-5
+            ):
+                break
+            result, rest = result * factor, rest // factor
     return result
 
 

@@ -5,6 +5,7 @@ from flint import fmpq_mat, fmpq_poly
 
 from plants import InfeasibleError, Plant
 from plants._arrays import Array
+from plants._realization import balanced
 from synthesis import _exact as exact
 from synthesis._fractions import describe_roots, plant_fraction
 
@@ -21,7 +22,7 @@ def fixed_modes(plant: Plant) -> Array:
     return exact.roots(_common_modes(A, A + B * exact.matrix(gain) * C))
 
 
-def require_stabilizable(plant: Plant, pole_radius: float | None) -> None:
+def require_stabilizable(plant: Plant, pole_radius: float | None, integral: bool) -> None:
     modes = fixed_modes(plant)
     unstable = modes[np.abs(modes) >= 1 - 1e-12]
     if unstable.size:
@@ -36,6 +37,18 @@ def require_stabilizable(plant: Plant, pole_radius: float | None) -> None:
             f"{describe_roots(modes[np.abs(modes) > pole_radius])} cannot be moved. Raise "
             f"--pole-radius above {np.abs(modes).max():.6g}, or remove those states."
         )
+    if integral and _holds_no_constant(plant):
+        raise InfeasibleError(
+            "an integrator cannot be stabilised on this plant: it has a zero at z = 1, so no "
+            "constant input holds its output away from zero. Drop --integral."
+        )
+
+
+def _holds_no_constant(plant: Plant) -> bool:
+    A, B, C, D = balanced(plant.A, plant.B, plant.C, plant.D)
+    b, c = np.linalg.norm(B) or 1, np.linalg.norm(C) or 1
+    system = np.block([[A - np.eye(plant.order), B / b], [C / c, D / b / c]])
+    return bool(np.linalg.matrix_rank(system, rtol=1e-14) < min(system.shape))
 
 
 def _common_modes(first: fmpq_mat, second: fmpq_mat) -> fmpq_poly:

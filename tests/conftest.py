@@ -1,9 +1,5 @@
 import json
-import os
 from dataclasses import dataclass
-
-# The matrices here are small: threads only get in the way of the parallel tests.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
