@@ -1,9 +1,22 @@
 """Run a controller on CKKS or BFV ciphertexts, with parameters and an error bound chosen for it."""
 
+from encrypted_runtime._monitor import RangeError
 from encrypted_runtime._plan import Plan
 from encrypted_runtime._planner import ToleranceError
-from encrypted_runtime._run import Run, RunStoppedError, Trajectory
+from encrypted_runtime._run import Run, RunInterrupted, RunStoppedError, Trajectory
 from encrypted_runtime._simulate import simulate
+from encrypted_runtime._stepwise import EncryptedController
 from encrypted_runtime._timing import Timing
 
-__all__ = ["Plan", "Run", "RunStoppedError", "Timing", "ToleranceError", "Trajectory", "simulate"]
+__all__ = [
+    "EncryptedController",
+    "Plan",
+    "RangeError",
+    "Run",
+    "RunInterrupted",
+    "RunStoppedError",
+    "Timing",
+    "ToleranceError",
+    "Trajectory",
+    "simulate",
+]

@@ -7,6 +7,7 @@ a step. docs/encryption.md lists the terms.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,12 @@ class Exposure:
     peak: Array
     energy: Array
 
+    @classmethod
+    def within(cls, loop: Propagation, ranges: Array, loops: int) -> "Exposure":
+        """For any signals within `ranges`."""
+        peak = loop.result[:, :, None] * ranges
+        return cls(peak, loops * peak**2)
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -57,6 +64,14 @@ class ErrorModel:
     exposure: Exposure
     floor: Array
     hidden: bool
+
+    @cached_property
+    def channel_signals(self) -> Array:
+        """Picks each channel out of (u, y, v). A reference is the same in both loops."""
+        m, p, recurrence = self.plant.inputs, self.plant.outputs, self.recurrence
+        signals = np.eye(len(self.floor))
+        references = np.zeros((len(recurrence.references), len(signals)))
+        return np.vstack([signals[m : m + p], references, *[signals[m + p :]] * recurrence.echo])
 
     def best_scales(self, parameters: Parameters, layout: Layout, ranges: Array) -> list[Scales]:
         """Scales worth trying. A finer signal leaves fewer bits for its gains."""
@@ -93,9 +108,7 @@ class ErrorModel:
         total += self._from_each_step(parameters, layout, S, ranges[len(s) :].max())
 
         # A gain's error also multiplies the deviation itself: a small-gain argument closes that.
-        m, p = self.plant.inputs, self.plant.outputs
-        weights = np.zeros(len(total))
-        weights[m : m + p] = self._gain_error_sum(parameters, layout) * s[:p] / S
+        weights = self._gain_error_sum(parameters, layout) * (s / S) @ self.channel_signals
         reach = self.loop.result.sum(axis=1)
         loop_gain = weights @ reach
         if not loop_gain < 0.9:
@@ -126,7 +139,7 @@ class ErrorModel:
     ) -> Array:
         """Errors that are bounded step by step, rather than through their own responses."""
         k, noise, rounding = deviations(layout), parameters.noise_std, parameters.rounding
-        feedback_norm = np.abs(self.recurrence.feedback).sum(axis=(0, 2)).max(initial=0)
+        feedback_norm = np.abs(self.recurrence.denominator).sum(axis=(0, 2)).max(initial=0)
         gain_error = 3 * rounding * math.sqrt(layout.stride)
         gain_error += self.hidden * noise * (math.sqrt(layout.ring_degree) + k)
         cross = k * noise * math.sqrt(layout.windows * layout.depth) * gain_error
@@ -137,6 +150,7 @@ class ErrorModel:
         in_result = (cross + product + state) / S + 2.0**-50 * carried
 
         read, output = parameters.read_error / S, np.abs(self.recurrence.output).sum(axis=1)
+        in_result += read * self.recurrence.echo
         total = self.loop.result.sum(axis=1) * in_result + self.loop.actuator @ output * read
         total += (
             self.loop.sensor

@@ -1,16 +1,18 @@
 """CKKS at scale 1: exact integer arithmetic plus noise, with no rescaling and no levels."""
 
 import math
+import time
 
 import numpy as np
 from tenseal import sealapi
 
 from encrypted_runtime._parameters import Parameters
-from encrypted_runtime._scheme import Ciphertext, Plaintext, Reader, Scheme
+from encrypted_runtime._scheme import Ciphertext, Plaintext, Reader, Scheme, SecretKey
 from plants._arrays import Array
 
 # Up to this many coefficients, reading them one by one beats decoding them all.
 _FEW = 64
+_SHORT = 5
 
 
 class Ckks(Scheme):
@@ -26,6 +28,16 @@ class Ckks(Scheme):
         self._bins = np.array(powers) // 4
         self._slots = np.argsort(self._bins)
         self._twist = np.exp(1j * np.pi * np.arange(degree // 2) / degree)
+        self._x = self.encode(np.array([0.0, 1.0]))
+
+    def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
+        if len(coefficients) > _SHORT:
+            return super().add_message(pad, coefficients)
+        # Horner's rule on the pad is cheaper than an FFT. It only rotates the pad's randomness.
+        for power in reversed(range(len(coefficients))):
+            self.ops.add_plain_inplace(pad, self.encode(coefficients[power : power + 1]))
+            if power:
+                self.ops.multiply_plain_inplace(pad, self._x)
 
     def encode(self, coefficients: Array) -> Plaintext:
         plain = sealapi.Plaintext()
@@ -78,3 +90,16 @@ class Ckks(Scheme):
             return np.array(values, float)
 
         return read
+
+
+def round_trip_s(repeats: int) -> float:
+    """The benchmark's unit: encode a number, encrypt, decrypt and decode, at degree 2048."""
+    scheme = Ckks(Parameters("ckks", 2048, (54,)))
+    encoder, key = scheme._encoder, SecretKey(scheme)
+    plain, ciphertext = sealapi.Plaintext(), sealapi.Ciphertext()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        encoder.encode(1.5, 2.0**30, plain)
+        key._encryptor.encrypt_symmetric(plain, ciphertext)
+        encoder.decode_double(key.decrypt(ciphertext))
+    return (time.perf_counter() - start) / repeats

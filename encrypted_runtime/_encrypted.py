@@ -59,4 +59,8 @@ class EncryptedStepper:
 
     def _signals(self, y: Array, r: Array) -> Array:
         references = self._recurrence.references
-        return np.concatenate((y, r[references])) if len(references) else y
+        parts = [y, r[references]] if len(references) else [y]
+        if self._recurrence.echo:
+            # The actuator's last input rides in the same ciphertext as the new measurement.
+            parts.append(self._monitor.last_results)
+        return np.concatenate(parts) if len(parts) > 1 else y

@@ -27,9 +27,8 @@ class Sensor:
         self.prepare()
         # Taken off the shelf first, so that no failure below can leave one to be used again.
         pads, self._pads = self._pads, []
-        scheme = self._key.scheme
         for pad, polynomial in zip(pads, self.polynomials(signals), strict=True):
-            scheme.ops.add_plain_inplace(pad, scheme.encode(polynomial))
+            self._key.scheme.add_message(pad, polynomial)
         return pads
 
 

@@ -58,6 +58,11 @@ class Layout:
     def batch_loops(self) -> int:
         return math.ceil(self.loops / self.batches)
 
+    @property
+    def ciphertexts(self) -> int:
+        """About the most that an evaluator holds at once."""
+        return self.groups * self.windows + self.batches * (self.taps + 2) * (2 + self.groups)
+
     @cached_property
     def result_positions(self) -> Array:
         """The coefficients to read from a result, by row and then by loop."""

@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from encrypted_runtime._conditions import Conditions
-from plants import Plant
+from encrypted_runtime._conditions import Conditions, rounded
+from plants import _nonlinear as nonlinear
 from plants._arrays import Array
 from synthesis import Controller
 
@@ -21,7 +21,7 @@ class Stepper(Protocol):
 
 
 class PlainController:
-    """The unencrypted baseline, in doubles. `last` holds the x, y and r of its latest step."""
+    """The unencrypted baseline, in doubles. `last` holds x, y and r of its latest step."""
 
     def __init__(self, controller: Controller, loops: int) -> None:
         c, self._order = controller, controller.order
@@ -41,25 +41,45 @@ class PlainController:
 
 
 class Loop:
-    """A plant under a controller whose direct gain from y to u is `J`."""
+    """The plant of `conditions` under a controller whose direct gain from y to u is `J`."""
 
-    def __init__(self, plant: Plant, J: Array, controller: Stepper, conditions: Conditions) -> None:
-        self.state = conditions.initial_states
-        self._plant, self._controller = plant, controller
-        self._references = conditions.reference.columns(conditions.loops)
-        self._J = J
+    def __init__(self, conditions: Conditions, J: Array, controller: Stepper) -> None:
+        plant, loops = conditions.plant, conditions.loops
+        self.state, self.saturated_steps = conditions.initial_states, 0
+        self._conditions, self._controller, self._J = conditions, controller, J
+        self._references = conditions.reference.columns(loops)
+        disturbed = conditions.disturbance.values.any()
+        self._loads = conditions.disturbance.columns(loops) if disturbed else None
+        self._random = np.random.default_rng([conditions.seed, 1])
         self._solve = np.linalg.inv(np.eye(len(J)) - J @ plant.D) if plant.D.any() else None
 
     def step(self) -> tuple[Array, Array]:
-        """Advance one period; return its output and input."""
-        plant, x, r = self._plant, self.state, next(self._references)
-        y = plant.C.dot(x)
-        if self._solve is None:
-            u = self._controller.advance(y, r)
-        else:
+        """Advance one period; return the true output, and the input as the actuator applied it."""
+        c, x, r = self._conditions, self.state, next(self._references)
+        plant, load = c.plant, None if self._loads is None else next(self._loads)
+        y = plant.C.dot(x) if c.nonlinear is None else nonlinear.measure(c.nonlinear, x)
+        if self._solve is not None and load is not None:
+            y = y + plant.D @ load
+        measured = y if c.noise is None else y + c.noise * self._random.standard_normal(y.shape)
+        if self._solve is not None:
             # With feedthrough the measurement depends on the input that it is about to cause.
-            expected = self._solve @ (self._controller.expected_input(r) + self._J @ y)
-            u = self._controller.advance(y + plant.D @ expected, r)
+            expected = self._solve @ (self._controller.expected_input(r) + self._J @ measured)
+            measured = measured + plant.D @ self._clipped(expected)
+        if c.quantum is not None:
+            measured = rounded(measured, c.quantum)
+        wanted = self._controller.advance(measured, r)
+        u = self._clipped(wanted)
+        self.saturated_steps += u is not wanted
+        if self._solve is not None:
             y = y + plant.D @ u
-        self.state = plant.A.dot(x) + plant.B.dot(u)
+        acting = u if load is None else u + load
+        if c.nonlinear is None:
+            self.state = plant.A.dot(x) + plant.B.dot(acting)
+        else:
+            self.state = nonlinear.advance(c.nonlinear, x, acting)
         return y, u
+
+    def _clipped(self, u: Array) -> Array:
+        """`u` itself, unless it saturates."""
+        limit = self._conditions.saturation
+        return u if limit is None or np.all(np.abs(u) <= limit) else np.clip(u, -limit, limit)

@@ -24,14 +24,20 @@ class Monitor:
         self._recurrence, self._channels = recurrence, layout.channels
         # One block a step, newest first: the channels, then the results.
         self._width = layout.channels + layout.rows
-        self._history = np.zeros((layout.taps * self._width, layout.loops))
-        feedback = np.concatenate([np.zeros((1, layout.rows, layout.rows)), recurrence.feedback])
-        self._weights = np.hstack(list(np.concatenate([recurrence.gains, feedback], axis=2)))
+        weights = np.zeros((max(layout.taps, 2), layout.rows, self._width))
+        weights[: layout.taps, :, : layout.channels] = recurrence.gains
+        weights[1 : layout.taps, :, layout.channels :] = recurrence.feedback
+        self._weights = np.hstack(list(weights))
+        self._history = np.zeros((self._weights.shape[1], layout.loops))
         self._ranges = program.ranges[:, None]
         self._newest = self._history[: self._width]
         self._signals, self._results = np.split(self._newest, [layout.channels])
         self._older, self._newer = self._history[self._width :], self._history[: -self._width]
         self.steps = 0
+
+    @property
+    def last_results(self) -> Array:
+        return self._older[self._channels : self._width]
 
     def estimate(self, signals: Array) -> Array:
         self._signals[:] = signals
@@ -62,15 +68,15 @@ class Monitor:
         where = f" of loop {loop + 1}" if inside.shape[1] > 1 else ""
         raise RangeError(
             f"{self._name(row)}{where} {verb if row >= self._channels else 'is'} {value:.6g}, "
-            f"outside its planned range of ±{limit:.6g}"
+            f"outside its planned range of +/-{limit:.6g}"
         )
 
     def _name(self, row: int) -> str:
         recurrence = self._recurrence
         if row < recurrence.outputs:
             return f"the measurement y{row + 1}"
-        if row < self._channels:
+        if row < recurrence.outputs + len(recurrence.references):
             return f"the reference r{recurrence.references[row - recurrence.outputs] + 1}"
-        if np.array_equal(recurrence.output, np.eye(recurrence.rows)):
-            return f"the input u{row - self._channels + 1}"
+        if recurrence.gives_input:
+            return f"the input u{(row - self._channels) % recurrence.rows + 1}"
         return "a controller state"

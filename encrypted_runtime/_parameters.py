@@ -45,6 +45,11 @@ class Parameters:
         return sum(self.prime_bits[: self.primes])
 
     @property
+    def ciphertext_bytes(self) -> int:
+        """Memory for a product, which has three polynomials."""
+        return 3 * 8 * self.ring_degree * self.primes
+
+    @property
     def capacity(self) -> float:
         """A message of smaller magnitude decrypts without wrapping."""
         # SEAL's primes lie just below their power of two.

@@ -44,8 +44,8 @@ class Plan:
 
     @property
     def mode(self) -> str:
-        """How the controller keeps its state."""
-        return "recursive"
+        """Either "recursive" or "reencrypt"."""
+        return "reencrypt" if self._program.recurrence.echo else "recursive"
 
     @property
     def hide_gains(self) -> bool:
@@ -70,14 +70,22 @@ class Plan:
     @property
     def hidden(self) -> tuple[str, ...]:
         """What the server cannot see."""
-        gains = ["gains G, P, H, J, Q"] if self.hide_gains else []
-        return ("measurements y", "references r", "inputs u", "controller state", *gains)
+        signals = ("measurements y", "references r", "inputs u", "controller state")
+        return (*signals, *(item for item, hidden in self._coefficients() if hidden))
 
     @property
     def visible(self) -> tuple[str, ...]:
         """What the server can see."""
-        seen = ["encryption parameters", "controller order, numbers of signals and loops", "timing"]
-        seen.append("state matrix F")
-        if self._program.recurrence.rows > 1:
-            seen.append("which states the actuator reads")
-        return (*seen, *([] if self.hide_gains else ["gains G, P, H, J, Q"]))
+        sizes = (
+            "encryption parameters",
+            "controller order, numbers of signals and loops",
+            "timing",
+        )
+        return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
+
+    def _coefficients(self) -> list[tuple[str, bool]]:
+        recurrence = self._program.recurrence
+        items = [("state matrix F", self.hide_gains and recurrence.echo)]
+        if recurrence.rows > 1 and not recurrence.echo:
+            items.append(("which states the actuator reads", False))
+        return [*items, ("gains G, P, H, J, Q", self.hide_gains)]

@@ -1,12 +1,15 @@
 """Choose the cheapest parameters, layout and scales whose error bound meets a tolerance."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from encrypted_runtime._bound import ErrorModel
 from encrypted_runtime._layout import Layout
+from encrypted_runtime._options import Options
 from encrypted_runtime._parameters import Parameters, parameter_sets
 from encrypted_runtime._plan import Plan, Program
 from encrypted_runtime._recurrence import Recurrence
@@ -14,21 +17,54 @@ from plants import InfeasibleError
 from plants._arrays import Array
 
 HEADROOM = 1.25
+# As a share of the peak input.
+_DEFAULT_TOLERANCE = 1e-3
+_MOST_BYTES = 4 << 30
 
 
 class ToleranceError(InfeasibleError):
     """No 128-bit parameter set keeps the error within the tolerance."""
 
 
-def choose(model: ErrorModel, scheme: str, loops: int, peaks: Array, tolerance: float) -> Plan:
-    """`peaks` are the plaintext loop's, for the channels and then the results."""
-    best = math.inf
-    options = _options(model.recurrence, scheme, loops)
-    for parameters, layout in sorted(options, key=lambda option: _cost(model, *option)):
-        bound, program = _fit(model, parameters, layout, peaks, tolerance)
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What a plan must cover. `peaks` are of the channels and then the results: the plaintext
+    loop's, which ranges must leave room around, or if `fixed` the ranges themselves.
+    """
+
+    model: ErrorModel
+    peaks: Array
+    input_peaks: Array
+    fixed: bool
+
+
+def choose(
+    forms: list[Recurrence], demand_of: Callable[[Recurrence], Demand], options: Options, loops: int
+) -> tuple[Plan, Demand]:
+    """`demand_of` is costly, and is asked only about forms whose turn comes."""
+    best, scheme, tolerance = math.inf, options.scheme, options.tolerance
+    choices = [(form, *choice) for form in forms for choice in _choices(form, options, loops)]
+    unsound: dict[Recurrence, InfeasibleError] = {}
+    for form, parameters, layout in sorted(choices, key=lambda c: _cost(options.hide_gains, *c)):
+        if form in unsound:
+            continue
+        try:
+            demand = demand_of(form)
+        except InfeasibleError as error:
+            unsound[form] = error
+            continue
+        tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
+        bound, program = _fit(demand, parameters, layout, tolerance)
         if program and bound <= tolerance:
-            return Plan(tolerance=tolerance, error_bound=bound, _program=program)
+            return Plan(tolerance=tolerance, error_bound=bound, _program=program), demand
         best = min(best, bound)
+    if len(unsound) == len(forms):
+        raise unsound[forms[0]]
+    if not choices:
+        raise InfeasibleError(
+            f"{loops:,} loop(s) of this controller need over {_MOST_BYTES >> 30} GiB of "
+            "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
+        )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
     if best == math.inf:
         raise ToleranceError(
@@ -41,50 +77,58 @@ def choose(model: ErrorModel, scheme: str, loops: int, peaks: Array, tolerance: 
     )
 
 
-def _options(
-    recurrence: Recurrence, scheme: str, loops: int
-) -> Iterator[tuple[Parameters, Layout]]:
-    taps, rows, channels = recurrence.gains.shape
-    depths = sorted({math.ceil(taps / 2**power) for power in range(taps.bit_length() + 1)})
-    for parameters in parameter_sets(scheme):
-        if np.abs(recurrence.feedback).max(initial=0) <= parameters.largest_factor:
-            for depth in depths:
-                layout = Layout(parameters.ring_degree, channels, taps, rows, loops, depth, False)
-                if layout.fits:
-                    yield parameters, layout
+def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[Parameters, Layout]]:
+    taps, rows, channels = form.gains.shape
+    depths = {math.ceil(taps / 2**power) for power in range(taps.bit_length() + 1)}
+    # Results can share a ciphertext only if none of them recirculates.
+    sharing = {False, rows > 1 and form.echo and options.packed}
+    for parameters, depth, shared in itertools.product(
+        parameter_sets(options.scheme), sorted(depths) if options.packed else [1], sorted(sharing)
+    ):
+        layout = Layout(parameters.ring_degree, channels, taps, rows, loops, depth, shared)
+        encodable = np.abs(form.feedback).max(initial=0) <= parameters.largest_factor
+        if (
+            encodable
+            and layout.fits
+            and layout.ciphertexts * parameters.ciphertext_bytes < _MOST_BYTES
+        ):
+            yield parameters, layout
 
 
 def _fit(
-    model: ErrorModel, parameters: Parameters, layout: Layout, peaks: Array, tolerance: float
+    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float
 ) -> tuple[float, Program | None]:
     """The best bound at these parameters. The ranges must also leave room for the error itself."""
-    m, p = model.plant.inputs, model.plant.outputs
-    ranges = np.maximum(HEADROOM * peaks, 1e-9 * (peaks.max() or tolerance))
+    model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
+    ranges = (
+        peaks if demand.fixed else np.maximum(HEADROOM * peaks, 1e-9 * (peaks.max() or tolerance))
+    )
     for _ in range(6):
         tried = [
             (model.bound(parameters, layout, scales, ranges), scales)
             for scales in model.best_scales(parameters, layout, ranges)
         ]
         bound, scales = min(tried, key=lambda pair: pair[0][:m].max())
-        strays = np.zeros(len(peaks))
-        strays[:p], strays[-layout.rows :] = bound[m : m + p], bound[m + p :]
-        if np.all(np.maximum(peaks + strays, 4 * strays) <= ranges):
+        if not np.all(np.isfinite(bound)):
+            break
+        strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
+        if np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges)):
             program = Program(model.recurrence, parameters, layout, scales, ranges, model.hidden)
             return float(bound[:m].max()), program
-        if not np.all(np.isfinite(strays)):
+        if demand.fixed:
             break
         ranges = np.maximum(ranges, HEADROOM * peaks + 8 * strays)
     return math.inf, None
 
 
-def _cost(model: ErrorModel, parameters: Parameters, layout: Layout) -> float:
+def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:
     """Time for a step, from SEAL's costs in microseconds at degree 2048 with one prime."""
-    size, ckks = 2 + model.hidden, parameters.scheme == "ckks"
+    size, ckks = 2 + hidden, parameters.scheme == "ckks"
     add, by_constant = 3.5, (9.5 if ckks else 4)
-    product = ((20, 45) if ckks else (140, 1200))[model.hidden]
+    product = ((20, 45) if ckks else (140, 1200))[hidden]
     encrypt = 250 + (110 * ckks if layout.channels * layout.loops > 1 else 0)
     decrypt = (15 if ckks else 115) * (size - 1) + (55 if layout.loops == 1 else 150)
     batch = encrypt + 4 * (add + by_constant) * (layout.depth > 1)
     batch += layout.groups * (layout.windows * (product + size * add) + decrypt)
-    batch += np.count_nonzero(model.recurrence.feedback) * size * (add + by_constant)
+    batch += np.count_nonzero(form.feedback) * size * (add + by_constant)
     return float(batch * layout.batches * parameters.primes * parameters.ring_degree / 2048)

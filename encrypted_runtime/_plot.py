@@ -38,6 +38,12 @@ def plot_run(run: "Run") -> Figure:
 
 def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
     loops = {"original": run.original, "encrypted": run.encrypted, "plaintext": run.plain}
+    if run.envelope and run.steps:
+        low, high = (getattr(edge, signal)[:, index] for edge in run.envelope)
+        starts = np.arange(0, run.steps, max(run.steps // _BUCKETS, 1))
+        band = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+        label = f"all {run.loops:,} loops"
+        axes.fill_between(starts * run.plant.dt, *band, color="#b5d3f5", linewidth=0, label=label)
     for label, trajectory in loops.items():
         if trajectory is not None:
             values = getattr(trajectory, signal)[:, index]
@@ -51,15 +57,13 @@ def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
 
 
 def draw_error(axes: Axes, run: "Run") -> None:
-    def error(steps: Array) -> Array:
-        return np.abs(run.encrypted.u[steps] - run.plain.u[steps]).max(axis=1)
-
-    t, errors = _thinned(run, error)
+    t, errors = _thinned(run, run._errors)
     axes.plot(
         t, np.where(errors > 0, errors, np.nan), color="#0b63c5", linewidth=0.8, label="error"
     )
     axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
-    axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
+    if run.input_error_bound is not None:
+        axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
     axes.set_yscale("log")
     axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
     _label(axes, "|u - u_plain|")

@@ -43,7 +43,7 @@ def of_recurrence(plant: Plant, recurrence: Recurrence, steps: int | None) -> Pr
         recurrence.gains[1:, :, :p].reshape(order, p),
         np.eye(rows, order),
         recurrence.gains[0, :, :p],
-        recurrence.feedback.reshape(order, rows),
+        recurrence.denominator.reshape(order, rows),
         recurrence.output,
         steps,
     )

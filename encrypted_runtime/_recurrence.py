@@ -21,8 +21,9 @@ from synthesis import _exact as exact
 class Recurrence:
     """Shapes: feedback (lags, rows, rows), gains (lags + 1, rows, signals), transient (lags, rows).
 
-    `references` lists the entries of ``r`` that follow ``y`` in ``w``. `readout` gives ``v`` from
-    the controller's own state and ``w``.
+    `references` lists the entries of ``r`` that follow ``y`` in ``w``. With `echo`, ``v[k-1]``
+    follows them, encrypted afresh, and the feedback is zero. `readout` gives ``v`` from the
+    controller's own state, ``y`` and those references.
     """
 
     feedback: Array
@@ -31,6 +32,7 @@ class Recurrence:
     output: Array
     references: Array
     readout: Array
+    echo: bool = False
 
     @property
     def rows(self) -> int:
@@ -39,7 +41,17 @@ class Recurrence:
     @property
     def outputs(self) -> int:
         """Number of measurements."""
-        return self.gains.shape[2] - len(self.references)
+        return self.gains.shape[2] - len(self.references) - self.echo * self.rows
+
+    @property
+    def denominator(self) -> Array:
+        """What multiplies the earlier results, on whichever path they return."""
+        return self.gains[:-1, :, -self.rows :] if self.echo else self.feedback
+
+    @property
+    def gives_input(self) -> bool:
+        """Whether ``v`` is ``u`` itself."""
+        return np.array_equal(self.output, np.eye(self.rows))
 
 
 def recursive_form(controller: Controller, references: Array) -> Recurrence:
@@ -47,7 +59,7 @@ def recursive_form(controller: Controller, references: Array) -> Recurrence:
     if not controller.is_integer:
         raise InfeasibleError(
             "recursive mode needs an integer F, and this controller's is not. "
-            "Convert the controller first."
+            'Convert it first, or use mode = "reencrypt".'
         )
     F, H = exact.matrix(controller.F), controller.H
     direct = exact.matrix(np.hstack([controller.J, controller.Q[:, references]]))

@@ -30,36 +30,45 @@ class Rehearsal:
 
 
 def rehearse(
-    plant: Plant,
     controller: Controller,
     conditions: Conditions,
     recurrence: Recurrence,
     propagation: Propagation,
-) -> Rehearsal:
-    loops, order, p = conditions.loops, controller.order, plant.outputs
-    plain = PlainController(controller, loops)
-    loop = Loop(plant, controller.J, plain, conditions)
+    limit: float,
+) -> Rehearsal | None:
+    """None if a signal passes `limit`."""
+    plant, loops = conditions.plant, conditions.loops
+    order, p, plain = controller.order, plant.outputs, PlainController(controller, loops)
+    loop = Loop(conditions, controller.J, plain)
     # Rows of a record: controller state, y, r, plant state, u.
     cuts = np.cumsum([len(plain.last), plant.order])
     channels = np.concatenate([order + np.arange(p), order + p + recurrence.references])
     read = np.concatenate([np.arange(order), channels])
     length = max(_CHUNK_NUMBERS // (loops * cuts[-1]), 4)
     records = np.empty((length, cuts[-1] + plant.inputs, loops))
-    peaks, results = np.zeros(records.shape[1]), np.zeros(recurrence.rows)
-    exposure = _ExposureFilter(propagation, len(channels), loops)
+    peaks = np.zeros(records.shape[1])
+    encrypted = np.zeros(recurrence.gains.shape[2] + recurrence.rows)
+    exposure = _ExposureFilter(propagation, recurrence.gains.shape[2], loops)
     # Once nothing changes, the signals settle within one impulse response, the filters in another.
     steps = min(conditions.steps, conditions.last_change + 2 * len(propagation.impulse))
+    previous = np.zeros((1, recurrence.rows, loops))
     for start in range(0, steps, length):
         chunk = records[: steps - start]
-        for record in chunk:
-            state, (_, u) = loop.state, loop.step()
-            np.concatenate((plain.last, state, u), out=record)
-        peaks = np.maximum(peaks, _peak(chunk))
-        results = np.maximum(results, _peak(recurrence.readout @ chunk[:, read]))
-        exposure.feed(chunk[:, channels])
+        with np.errstate(over="ignore", invalid="ignore"):
+            for record in chunk:
+                state, (_, u) = loop.state, loop.step()
+                np.concatenate((plain.last, state, u), out=record)
+            values, results = chunk[:, channels], recurrence.readout @ chunk[:, read]
+        if recurrence.echo:
+            values = np.concatenate([values, np.concatenate([previous, results[:-1]])], axis=1)
+        peaks, previous = np.maximum(peaks, _peak(chunk)), results[-1:]
+        encrypted = np.maximum(encrypted, np.concatenate([_peak(values), _peak(results)]))
+        if not encrypted.max() <= limit:
+            return None
+        exposure.feed(values)
     floor = _rounding_floor(plant, controller, conditions.steps, *np.split(peaks, cuts))
     return Rehearsal(
-        np.concatenate([peaks[channels], results]),
+        encrypted,
         peaks[cuts[-1] :],
         Exposure(exposure.peak, exposure.energy),
         np.concatenate([floor, np.zeros(recurrence.rows)]),

@@ -1,6 +1,7 @@
 """The result of a run."""
 
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,14 +36,17 @@ class Run:
         The controller on ciphertexts, and the same controller in doubles.
     original
         The controller that it was converted from, if it was.
-    max_input_error
-        The largest ``|u - u_plain|``.
+    envelope
+        For a fleet, the least and the greatest of each signal over the encrypted loops. The other
+        trajectories are those of the first loop.
     step_ms
         All cryptographic work of a step, what is done ahead included.
     latency_ms
         From the measurement coming in to the input going out.
     bytes_sent, bytes_received
         Size of a step's messages to and from the evaluator.
+    unbounded
+        Why the bound does not apply, as with a nonlinear plant; None if it does.
     stopped
         Why the run ended early; None if it did not.
     """
@@ -50,16 +54,19 @@ class Run:
     plant: Plant = field(repr=False)
     controller: Controller = field(repr=False)
     plan: Plan
+    loops: int
     encrypted: Trajectory = field(repr=False)
     plain: Trajectory = field(repr=False)
     original: Trajectory | None = field(repr=False)
-    max_input_error: float
+    envelope: tuple[Trajectory, Trajectory] | None = field(repr=False)
     step_ms: Timing
     latency_ms: Timing
     bytes_sent: int
     bytes_received: int
+    unbounded: str | None
     stopped: str | None
     _reference: Schedule = field(repr=False)
+    _fleet_errors: Array | None = field(repr=False)
 
     @property
     def steps(self) -> int:
@@ -77,9 +84,43 @@ class Run:
         return self._reference.at(np.arange(self.steps))
 
     @property
-    def input_error_bound(self) -> float:
-        """The bound on `max_input_error` that was computed before the run."""
-        return self.plan.error_bound
+    def input_error_bound(self) -> float | None:
+        """The bound on `max_input_error`, computed before the run; None if it does not apply."""
+        return None if self.unbounded else self.plan.error_bound
+
+    @cached_property
+    def max_input_error(self) -> float:
+        """The largest ``|u - u_plain|`` over all steps, inputs and loops."""
+        chunks = (self._errors(slice(start, start + 4096)) for start in range(0, self.steps, 4096))
+        # A baseline that has diverged to NaN is infinitely far away.
+        return max((float(np.nan_to_num(c.max(), nan=np.inf)) for c in chunks), default=0.0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Plain sentences on what the figures do not promise."""
+        notes, period_ms = [], 1e3 * self.plant.dt
+        if self.unbounded:
+            notes.append(
+                f"the error bound does not apply, because {self.unbounded}. Only the measured "
+                "error is reported"
+                + (
+                    ", and it is above the tolerance."
+                    if self.max_input_error > self.plan.tolerance
+                    else "."
+                )
+            )
+        if self.step_ms.p99 > period_ms:
+            notes.append(
+                f"the sampling period of {period_ms:.3g} ms cannot be kept on this machine: one "
+                f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
+                "relax the tolerance, or use CKKS."
+            )
+        return tuple(notes)
+
+    def _errors(self, steps: Array | slice) -> Array:
+        if self._fleet_errors is not None:
+            return self._fleet_errors[steps]
+        return np.abs(self.encrypted.u[steps] - self.plain.u[steps]).max(axis=1)
 
     def summary(self) -> dict[str, Any]:
         """The figures of the run as plain values: the contents of ``summary.json``."""
@@ -92,7 +133,9 @@ class Run:
             "controller_order": self.controller.order,
             "dt": self.plant.dt,
             "steps": self.steps,
+            "loops": self.loops,
             "stopped": self.stopped,
+            "warnings": list(self.warnings),
             "max_input_error": self.max_input_error,
             "input_error_bound": self.input_error_bound,
             "tolerance": self.plan.tolerance,
@@ -114,6 +157,14 @@ class Run:
 
 class RunStoppedError(InfeasibleError):
     """The loop was lost, or a guarantee broke. `run` holds the steps made until then."""
+
+    def __init__(self, message: str, run: Run | None = None) -> None:
+        super().__init__(message)
+        self.run = run
+
+
+class RunInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. `run` holds the steps made until then."""
 
     def __init__(self, message: str, run: Run | None = None) -> None:
         super().__init__(message)

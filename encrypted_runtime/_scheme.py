@@ -59,6 +59,10 @@ class Scheme(ABC):
         `anchor` is a spare fresh ciphertext that the function may keep for its own use.
         """
 
+    def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
+        """Turn a fresh encryption of zero into one of this polynomial, in place."""
+        self.ops.add_plain_inplace(pad, self.encode(coefficients))
+
     def to_bytes(self, ciphertext: Ciphertext) -> bytes:
         scratch = self._scratch = self._scratch or _ScratchFile()
         ciphertext.save(scratch.path)

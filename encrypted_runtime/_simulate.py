@@ -1,121 +1,176 @@
-"""Plan an encrypted loop, run it beside its baselines, and record them."""
+"""Plan an encrypted loop, and run it beside its baselines."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from encrypted_runtime._bound import ErrorModel
-from encrypted_runtime._conditions import Conditions, Schedule
+from encrypted_runtime._conditions import Conditions, Signal
 from encrypted_runtime._encrypted import EncryptedStepper
 from encrypted_runtime._loop import Loop, PlainController
 from encrypted_runtime._monitor import RangeError
-from encrypted_runtime._parameters import SCHEMES
-from encrypted_runtime._plan import Plan
-from encrypted_runtime._planner import choose
-from encrypted_runtime._propagation import SignalPaths, of_recurrence
-from encrypted_runtime._recurrence import recursive_form
-from encrypted_runtime._rehearsal import rehearse
-from encrypted_runtime._run import Run, RunStoppedError, Trajectory
-from plants import Plant
-from plants._arrays import Array, as_count, as_positive, as_vector, frozen
-from plants._schema import as_choice
+from encrypted_runtime._options import Options
+from encrypted_runtime._planning import plan_run
+from encrypted_runtime._recorder import Recorder
+from encrypted_runtime._run import Run, RunInterrupted, RunStoppedError
+from plants import NonlinearPlant, Plant
 from plants._threads import one_thread
 from synthesis import Controller
-from synthesis._certificate import stable_loop
-
-MAX_STEPS = 100_000_000
+from synthesis._controller import require_compatible
 
 
-@one_thread()
 def simulate(
-    plant: Plant,
+    plant: Plant | NonlinearPlant,
     controller: Controller,
     *,
     steps: int,
     tolerance: float | None = None,
     initial_state: ArrayLike | None = None,
-    reference: ArrayLike = 0.0,
+    reference: Signal = 0.0,
     scheme: Literal["ckks", "bfv"] = "ckks",
+    mode: Literal["recursive", "reencrypt"] = "recursive",
     hide_gains: bool = True,
+    loops: int = 1,
+    initial_spread: ArrayLike | None = None,
+    input_saturation: ArrayLike | None = None,
+    input_disturbance: Signal = 0.0,
+    sensor_noise: ArrayLike | None = None,
+    sensor_quantum: ArrayLike | None = None,
+    seed: int = 0,
     record_states: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Run:
-    """Run a controller on ciphertexts, in closed loop with a plaintext plant."""
-    stable_loop(plant, controller)
-    start = np.zeros(plant.order) if initial_state is None else initial_state
-    conditions = Conditions(
-        as_count("steps", steps, MAX_STEPS),
-        as_vector("initial_state", start, plant.order, "state of the plant")[:, None],
-        Schedule.of("reference", reference, controller.references, "reference of the controller"),
-    )
-    tolerance = None if tolerance is None else as_positive("tolerance", tolerance)
-    plan = _plan(
-        plant, controller, conditions, as_choice("scheme", scheme, SCHEMES), hide_gains, tolerance
-    )
+    """Run a controller on ciphertexts, in closed loop with a plaintext plant.
 
-    stepper = EncryptedStepper(plan)
-    loops = [Loop(plant, controller.J, stepper, conditions)]
-    for baseline in filter(None, (controller, controller.original)):
-        loops.append(Loop(plant, baseline.J, PlainController(baseline, 1), conditions))
-    cuts = np.cumsum([plant.outputs, plant.inputs, plant.order * record_states])
-    records = np.empty((conditions.steps, len(loops), cuts[-1]))
-    made, stopped = 0, None
-    try:
-        for made in range(conditions.steps):
-            stepper.prepare()
-            signals: list[Array] = []
-            for loop in loops:
-                state = loop.state
-                signals += [*loop.step(), state] if record_states else loop.step()
-            records[made].flat = np.concatenate(signals)
-            if progress and made % 64 == 0:
-                progress(made, conditions.steps)
-        made += 1
-    except RangeError as cause:
-        stopped = f"stopped at step {made}: {cause}. The value was not applied."
-    encrypted, plain, *original = (
-        Trajectory(y=y, u=u, x=x if record_states else None)
-        for y, u, x in (
-            np.split(frozen(records[:made, i]), cuts[:2], axis=1) for i in range(len(loops))
-        )
+    The same controller runs in plaintext beside it, under the same disturbances, and so does its
+    original if it was converted. Where a size is asked for, give one number or one for each signal.
+
+    Parameters
+    ----------
+    tolerance
+        The largest ``|u - u_plain|`` allowed. All encryption parameters follow from it. The default
+        is 0.1% of the plaintext loop's peak input.
+    initial_state
+        The plant's state at step 0; zeros by default.
+    reference, input_disturbance
+        A constant; an array with a row a step, whose last row is held; or a mapping from times in
+        seconds to the value from then on. The disturbance adds to ``u`` after the saturation.
+    mode
+        "recursive" needs an integer `F` and shows it to the server. "reencrypt" takes any linear
+        controller, and sends ``u`` back encrypted.
+    hide_gains
+        Encrypt the controller's gains as well as its signals.
+    loops, initial_spread
+        Run this many plants under the one controller. Each starts at `initial_state` plus a uniform
+        offset of half-width `initial_spread`.
+    input_saturation
+        ``u`` is clipped to plus or minus this. The clipped value is what is recorded.
+    sensor_noise, sensor_quantum
+        The standard deviation of Gaussian noise on the measurement, and the step that it is then
+        rounded to. The true output is what is recorded.
+    seed
+        For the offsets and the noise. Keys are never seeded.
+    record_states
+        Also record the plant's state.
+    progress
+        Called with (steps made, steps) now and then.
+
+    Raises
+    ------
+    ToleranceError
+        If no 128-bit parameters meet the tolerance.
+    RunStoppedError
+        If the loop is lost, or the error breaks its bound. Its `run` holds the steps made.
+    RunInterrupted
+        On Ctrl-C, likewise.
+    """
+    conditions = Conditions.of(
+        plant,
+        controller.references,
+        steps=steps,
+        initial_state=initial_state,
+        reference=reference,
+        loops=loops,
+        initial_spread=initial_spread,
+        input_saturation=input_saturation,
+        input_disturbance=input_disturbance,
+        sensor_noise=sensor_noise,
+        sensor_quantum=sensor_quantum,
+        seed=seed,
     )
-    error = float(np.abs(encrypted.u - plain.u).max(initial=0))
-    if not stopped and error > plan.error_bound:
-        stopped = f"the error in u, {error:.3g}, broke its bound of {plan.error_bound:.3g}."
+    options = Options(tolerance, scheme, mode, hide_gains)
+    return execute(controller, conditions, options, record_states=record_states, progress=progress)
+
+
+@one_thread()
+def execute(
+    controller: Controller,
+    conditions: Conditions,
+    options: Options,
+    *,
+    record_states: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Run:
+    for checked in filter(None, (controller, controller.original)):
+        require_compatible(conditions.plant, checked)
+    plan, unbounded = plan_run(controller, conditions, options)
+    stepper = EncryptedStepper(plan)
+    loops = [Loop(conditions, controller.J, stepper)]
+    for baseline in filter(None, (controller, controller.original)):
+        loops.append(Loop(conditions, baseline.J, PlainController(baseline, conditions.loops)))
+    recorder = Recorder(conditions.plant, loops, conditions.steps, record_states)
+    stopped, interrupted = None, False
+    try:
+        # A baseline may diverge too, and that is for the range check to report.
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in range(conditions.steps):
+                stepper.prepare()
+                recorder.step()
+                if progress and step % 32 == 0:
+                    progress(step, conditions.steps)
+    except RangeError as error:
+        stopped = f"stopped at step {recorder.steps}: {error}. {_cause(loops[0], conditions)}"
+    except KeyboardInterrupt:
+        stopped, interrupted = f"interrupted at step {recorder.steps}.", True
     run = Run(
-        plant=plant,
+        plant=conditions.plant,
         controller=controller,
         plan=plan,
-        encrypted=encrypted,
-        plain=plain,
-        original=original[0] if original else None,
-        max_input_error=error,
+        loops=conditions.loops,
+        encrypted=recorder.trajectory(0),
+        plain=recorder.trajectory(1),
+        original=recorder.trajectory(2) if controller.original else None,
+        envelope=recorder.envelope(),
         step_ms=stepper.step_time.timing(),
         latency_ms=stepper.latency.timing(),
         bytes_sent=stepper.bytes_per_step[0],
         bytes_received=stepper.bytes_per_step[1],
+        unbounded=unbounded,
         stopped=stopped,
         _reference=conditions.reference,
+        _fleet_errors=recorder.fleet_errors(),
     )
+    if not (stopped or unbounded or run.max_input_error <= plan.error_bound):
+        stopped = (
+            f"the error in u, {run.max_input_error:.3g}, broke its bound of {plan.error_bound:.3g}."
+        )
+        run = replace(run, stopped=stopped)
     if stopped:
-        raise RunStoppedError(stopped, run)
+        raise (RunInterrupted if interrupted else RunStoppedError)(stopped, run)
     return run
 
 
-def _plan(
-    plant: Plant,
-    controller: Controller,
-    conditions: Conditions,
-    scheme: str,
-    hidden: bool,
-    tolerance: float | None,
-) -> Plan:
-    recurrence = recursive_form(controller, np.flatnonzero(conditions.reference.values.any(axis=0)))
-    loop = of_recurrence(plant, recurrence, conditions.steps)
-    seen = rehearse(plant, controller, conditions, recurrence, loop)
-    paths = SignalPaths(loop.impulse, recurrence.gains, spliced=False)
-    model = ErrorModel(plant, recurrence, loop, paths, seen.exposure, seen.floor, hidden)
-    tolerance = tolerance or 1e-3 * float(seen.input_peaks.max() or 1e-3)
-    return choose(model, scheme, conditions.loops, seen.peaks, tolerance)
+def _cause(loop: Loop, conditions: Conditions) -> str:
+    if loop.saturated_steps:
+        assert conditions.saturation is not None
+        limits = ", ".join(f"{limit:g}" for limit in conditions.saturation.flat)
+        return (
+            f"The cause is the input saturation at {limits}, which held u for "
+            f"{loop.saturated_steps} step(s) and opened the loop. Raise input_saturation, or "
+            "start nearer to rest."
+        )
+    if conditions.nonlinear:
+        return "The loop diverged from its linearisation. Start nearer to the operating point."
+    return "The loop diverged, and the value was not applied. Check the plant model and the sensor."

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from plants import CipherloopError, InputError
-from scenarios import _cli_run, _cli_synthesis
+from scenarios import _bench, _cli_run, _cli_synthesis
 from scenarios._terminal import say
 
 app = typer.Typer(
@@ -15,7 +15,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (_cli_run.run, _cli_synthesis.design, _cli_synthesis.convert, _cli_synthesis.check):
+for command in (
+    _cli_run.run,
+    _cli_synthesis.design,
+    _cli_synthesis.convert,
+    _cli_synthesis.check,
+    _bench.bench,
+):
     app.command()(command)
 
 

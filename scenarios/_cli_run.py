@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from encrypted_runtime import Run, RunStoppedError
+from encrypted_runtime import Run, RunInterrupted, RunStoppedError
 from scenarios._facts import run_rows
 from scenarios._outputs import require_writable, save_run
 from scenarios._scenario import load_scenario
@@ -35,9 +35,11 @@ def run(
     try:
         with progress_bar("running") as progress:
             result = scenario.run(design, progress=progress)
-    except RunStoppedError as error:
+    except (RunStoppedError, RunInterrupted) as error:
         if error.run:
             _finish(error.run, design, folder)
+        if isinstance(error, RunInterrupted):
+            say(str(error))
         raise
     _finish(result, design, folder)
 
@@ -47,4 +49,6 @@ def _finish(result: Run, design: Design | None, folder: Path) -> None:
     if design:
         save_controller(design, folder / "integer-controller.json")
     show_table(run_rows(result))
+    for warning in result.warnings:
+        say(f"warning: {warning}")
     print(printable(f"written to {folder}"))

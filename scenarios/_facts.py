@@ -38,10 +38,13 @@ def _figures(c: Certificate) -> dict[str, str]:
 def run_rows(run: Run) -> list[tuple[str, ...]]:
     plan = run.plan
     return [
-        ("steps", f"{run.steps:,} of {run.plant.dt:g} s"),
+        (
+            "steps",
+            f"{run.steps:,} of {run.plant.dt:g} s" + f", {run.loops:,} loops" * (run.loops > 1),
+        ),
         ("controller", f"order {run.controller.order}, {plan.mode} mode"),
         ("largest error in u", f"{run.max_input_error:.3g}"),
-        ("bound", f"{run.input_error_bound:.3g}"),
+        ("bound", f"none: {run.unbounded}" if run.unbounded else f"{plan.error_bound:.3g}"),
         ("tolerance", f"{plan.tolerance:.3g}"),
         ("work a step", f"{run.step_ms.median:.2f} ms (99%: {run.step_ms.p99:.2f} ms)"),
         ("latency", f"{run.latency_ms.median:.2f} ms (99%: {run.latency_ms.p99:.2f} ms)"),

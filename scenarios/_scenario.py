@@ -7,12 +7,14 @@ from typing import Any
 
 import plants
 from encrypted_runtime import Run, simulate
-from plants import InputError, Plant
+from plants import InputError, NonlinearPlant, Plant
+from plants._arrays import as_number
 from plants._atomic import PathLike
 from plants._catalogue import MODELS
 from plants._documents import located, read_document
 from plants._schema import suggestion
 from scenarios._scenario_file import (
+    Change,
     ControllerTable,
     EncryptionTable,
     PlantTable,
@@ -30,6 +32,7 @@ class Scenario:
 
     name: str
     plant: Plant
+    nonlinear: NonlinearPlant | None
     controller: Controller | None
     _synthesis: ControllerTable = field(repr=False)
     _options: Mapping[str, Any] = field(repr=False)
@@ -42,7 +45,7 @@ class Scenario:
         if self.controller is None:
             common |= table.model_dump(include={"integral", "strictly_proper"})
             return stabilize(self.plant, **common)
-        if self.controller.is_integer:
+        if self.controller.is_integer or self._options["mode"] == "reencrypt":
             return None
         start = self._options["initial_state"] if table.match_transient else None
         return convert(self.plant, self.controller, plant_state=start, **common)
@@ -52,7 +55,7 @@ class Scenario:
         design = design or self.design()
         controller = design.controller if design else self.controller
         assert controller is not None
-        return simulate(self.plant, controller, **{**self._options, **overrides})
+        return simulate(self.nonlinear or self.plant, controller, **{**self._options, **overrides})
 
 
 def load_scenario(source: PathLike) -> Scenario:
@@ -77,18 +80,40 @@ def build_scenario(document: dict[str, Any], path: Path) -> Scenario:
     file = ScenarioFile.parse(document)
     with located("[plant]"):
         plant_table = PlantTable.parse(file.plant)
-        plant = _plant(plant_table, path.parent)
+        plant, nonlinear = _plant(plant_table, path.parent), _nonlinear(plant_table)
     with located("[controller]"):
         table = ControllerTable.parse(file.controller)
         controller = load_controller(path.parent / table.file) if table.file else None
         if controller and (table.integral or table.strictly_proper):
             raise InputError("integral and strictly_proper apply to a design, not to a file.")
     with located("[encryption]"):
-        options = EncryptionTable.parse(file.encryption).model_dump(exclude={"mode"})
+        options = EncryptionTable.parse(file.encryption).model_dump()
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
-    options |= plant_table.model_dump(exclude={"file", "model", "parameters"})
-    return Scenario(file.name or path.stem, plant, controller, table, options)
+    options |= plant_table.model_dump(exclude={"file", "model", "parameters", "nonlinear"})
+    for key in ("reference", "input_disturbance"):
+        with located(key):
+            options[key] = _signal(options[key])
+    return Scenario(file.name or path.stem, plant, nonlinear, controller, table, options)
+
+
+def _signal(value: Any) -> Any:
+    """A list of tables becomes the mapping from times to values that `simulate` takes."""
+    if isinstance(value, dict) or (
+        isinstance(value, list) and any(isinstance(v, dict) for v in value)
+    ):
+        changes = map(Change.parse, [value] if isinstance(value, dict) else value)
+        return {as_number("time", change.time): change.value for change in changes}
+    return value
+
+
+def _nonlinear(table: PlantTable) -> NonlinearPlant | None:
+    if table.nonlinear and table.model != "cart-pendulum":
+        raise InputError(
+            'only model = "cart-pendulum" has a nonlinear form. '
+            "For your own dynamics, use plants.NonlinearPlant from Python."
+        )
+    return plants.nonlinear_cart_pendulum(**table.parameters) if table.nonlinear else None
 
 
 def _plant(table: PlantTable, folder: Path) -> Plant:

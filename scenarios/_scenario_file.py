@@ -19,7 +19,13 @@ class PlantTable(Schema):
     file: str | None = None
     model: str | None = None
     parameters: dict[str, Any] = {}
+    nonlinear: bool = False
     initial_state: Any = None
+    initial_spread: Any = None
+    input_saturation: Any = None
+    input_disturbance: Any = 0.0
+    sensor_noise: Any = None
+    sensor_quantum: Any = None
 
 
 class ControllerTable(Schema):
@@ -34,7 +40,7 @@ class ControllerTable(Schema):
 
 class EncryptionTable(Schema):
     scheme: Literal["ckks", "bfv"] = "ckks"
-    mode: Literal["recursive"] = "recursive"
+    mode: Literal["recursive", "reencrypt"] = "recursive"
     hide_gains: bool = True
     tolerance: Any = None
 
@@ -42,3 +48,12 @@ class EncryptionTable(Schema):
 class RunTable(Schema):
     steps: Any = 1000
     reference: Any = 0.0
+    loops: Any = 1
+    seed: Any = 0
+
+
+class Change(Schema):
+    """One entry of a signal that changes in steps."""
+
+    time: Any
+    value: Any

@@ -9,7 +9,7 @@ That is a set of linear conditions, one for each zero of the plant, those at inf
 import math
 
 import numpy as np
-from flint import arb, arb_mat, arb_poly, ctx, fmpq, fmpq_poly, fmpz_mat
+from flint import arb_mat, arb_poly, ctx, fmpq_poly, fmpz_mat
 from scipy.linalg import null_space
 
 from plants._arrays import Array
@@ -102,7 +102,7 @@ class ConversionSpace:
                 rough = arb_mat((theta @ alpha).T.tolist())
                 missing = W * arb_mat(len(integers), 1, integers) - Q * rough
                 corrected = (rough + Q.transpose() * missing).entries()
-            new_alpha = fmpq_poly([_midpoint(value) for value in corrected])
+            new_alpha = fmpq_poly([exact.midpoint(value) for value in corrected])
             return self._realized(
                 new_alpha, sum(g * k for g, k in zip(gammas, integers, strict=True))
             )
@@ -152,15 +152,10 @@ def _reduction(W: arb_mat) -> fmpz_mat:
     """
     size = W.ncols()
     rows = [
-        [(_midpoint(value) * 2**20).floor() for value in column]
+        [(exact.midpoint(value) * 2**20).floor() for value in column]
         + [2**10 * (i == j) for j in range(size)]
         for i, column in enumerate(W.transpose().tolist())
     ]
     rows[-1][-1] = 4 * size * max(abs(value) for row in rows for value in [*row, 1])
     transform = fmpz_mat(rows).lll(transform=True)[1]
     return transform * transform[size - 1, size - 1]
-
-
-def _midpoint(value: arb) -> fmpq:
-    mantissa, exponent = value.mid().man_exp()
-    return mantissa * fmpq(2) ** int(exponent)

@@ -59,6 +59,11 @@ def shortened(value: fmpq, bits: int = PRECISION_BITS) -> fmpq:
     return (value / unit + fmpq(1, 2)).floor() * unit
 
 
+def midpoint(ball: arb) -> fmpq:
+    mantissa, exponent = ball.mid().man_exp()
+    return mantissa * fmpq(2) ** int(exponent)
+
+
 def polynomial(descending: Iterable[float]) -> fmpq_poly:
     return fmpq_poly([rational(value) for value in descending][::-1])
 

@@ -2,9 +2,11 @@
 
 import control
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import plants
+from encrypted_runtime import simulate
 from synthesis import Controller
 
 seeds = st.integers(0, 2**32 - 1)
@@ -76,3 +78,30 @@ def lqg(plant):
     K = control.dlqr(A, B, np.eye(plant.order), np.eye(plant.inputs))[0]
     L = control.dlqr(A.T, C.T, np.eye(plant.order), np.eye(plant.outputs))[0].T
     return Controller(F=A - B @ K - L @ (C - D @ K), G=L, P=-L, H=-K, dt=plant.dt)
+
+
+VARIANTS = [("ckks", True), ("ckks", False), ("bfv", True), ("bfv", False)]
+
+
+def assert_follows(plant, controller, steps, state=None, reference=0.0, **options):
+    """The encrypted loop stays within its bound of a plaintext loop written independently."""
+    run = simulate(
+        plant, controller, steps=steps, initial_state=state, reference=reference, **options
+    )
+    y, u = plain_loop(plant, controller, steps, state, reference)
+    assert 0 < np.abs(run.encrypted.u - u).max() <= run.input_error_bound <= run.plan.tolerance
+    assert run.plain.y == pytest.approx(y, abs=1e-7 * np.abs(y).max())
+    assert run.max_input_error == np.abs(run.encrypted.u - run.plain.u).max()
+    return run
+
+
+def integer_mimo(seed):
+    """A dense, unstable integer F with real gains, and a plant that it happens to stabilise."""
+    random = np.random.default_rng(seed)
+    F = np.array([[1, 1, 0], [1, 0, -1], [0, 1, 1]])
+    G, H = random.normal(size=(3, 2)), random.normal(size=(2, 3))
+    K = control.dlqr(F, G, np.eye(3), np.eye(2))[0]
+    L = control.dlqr(F.T, H.T, np.eye(3), np.eye(2))[0].T
+    plant = plants.state_space(F - G @ K - L @ H, L, -K, dt=0.1)
+    extra = {"P": random.normal(size=(3, 3)), "Q": random.normal(size=(2, 3)), "J": 1e-3 * H @ G}
+    return plant, Controller(F=F, G=G, H=H, dt=0.1, initial_state=[1, -2, 0.5], **extra)

@@ -1,30 +1,15 @@
 from dataclasses import replace
 
-import control
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import TILTED, plain_loop, random_plant, seeds
+from support import TILTED, VARIANTS, assert_follows, integer_mimo, plain_loop, random_plant, seeds
 
 import plants
 import synthesis
 from encrypted_runtime import RunStoppedError, ToleranceError, _simulate, simulate
 from plants import InfeasibleError
 from synthesis import Controller
-
-VARIANTS = [("ckks", True), ("ckks", False), ("bfv", True), ("bfv", False)]
-
-
-def assert_follows(plant, controller, steps, state=None, reference=0.0, **options):
-    """The encrypted loop stays within its bound of a plaintext loop written independently."""
-    run = simulate(
-        plant, controller, steps=steps, initial_state=state, reference=reference, **options
-    )
-    y, u = plain_loop(plant, controller, steps, state, reference)
-    assert 0 < np.abs(run.encrypted.u - u).max() <= run.input_error_bound <= run.plan.tolerance
-    assert run.plain.y == pytest.approx(y, abs=1e-7 * np.abs(y).max())
-    assert run.max_input_error == np.abs(run.encrypted.u - run.plain.u).max()
-    return run
 
 
 @pytest.mark.parametrize(("scheme", "hidden"), VARIANTS)
@@ -44,18 +29,6 @@ def test_a_converted_controller_is_compared_with_its_original(
     run = assert_follows(pendulum, controller, 300, state, 2.0, tolerance=1e-5)
     assert run.original.y == pytest.approx(plain_loop(pendulum, predesigned, 300, state, 2.0)[0])
     assert run.encrypted.u == pytest.approx(run.original.u, abs=2e-5)
-
-
-def integer_mimo(seed):
-    """A dense, unstable integer F with real gains, and a plant that it happens to stabilise."""
-    random = np.random.default_rng(seed)
-    F = np.array([[1, 1, 0], [1, 0, -1], [0, 1, 1]])
-    G, H = random.normal(size=(3, 2)), random.normal(size=(2, 3))
-    K = control.dlqr(F, G, np.eye(3), np.eye(2))[0]
-    L = control.dlqr(F.T, H.T, np.eye(3), np.eye(2))[0].T
-    plant = plants.state_space(F - G @ K - L @ H, L, -K, dt=0.1)
-    extra = {"P": random.normal(size=(3, 3)), "Q": random.normal(size=(2, 3)), "J": 1e-3 * H @ G}
-    return plant, Controller(F=F, G=G, H=H, dt=0.1, initial_state=[1, -2, 0.5], **extra)
 
 
 @pytest.mark.parametrize(("scheme", "hidden"), VARIANTS)

@@ -1,0 +1,31 @@
+"""The user's choices about encryption."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from encrypted_runtime._parameters import SCHEMES
+from plants import InputError
+from plants._arrays import as_positive, set_fields
+from plants._schema import as_choice
+
+MODES = ("recursive", "reencrypt")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`packed` is off only for the benchmark's baseline, a product for each gain."""
+
+    tolerance: float | None = None
+    scheme: str = "ckks"
+    mode: str = "recursive"
+    hide_gains: bool = True
+    packed: bool = True
+
+    def __post_init__(self) -> None:
+        as_choice("scheme", self.scheme, SCHEMES)
+        as_choice("mode", self.mode, MODES)
+        if not isinstance(self.hide_gains, bool | np.bool_):
+            raise InputError(f"hide_gains is {self.hide_gains!r}. Give True or False.")
+        if self.tolerance is not None:
+            set_fields(self, tolerance=as_positive("tolerance", self.tolerance))

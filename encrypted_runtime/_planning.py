@@ -1,0 +1,125 @@
+"""From a loop and what is known of its signals to a plan."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from encrypted_runtime._bound import ErrorModel, Exposure
+from encrypted_runtime._conditions import Conditions
+from encrypted_runtime._options import Options
+from encrypted_runtime._plan import Plan
+from encrypted_runtime._planner import Demand, choose
+from encrypted_runtime._propagation import Propagation, SignalPaths, of_recurrence
+from encrypted_runtime._recurrence import Recurrence, recursive_form
+from encrypted_runtime._reencrypt import history_lengths, reencrypting_form
+from encrypted_runtime._rehearsal import rehearse
+from plants import InfeasibleError, InputError, Plant
+from plants._arrays import Array
+from synthesis import Controller
+from synthesis._certificate import stable_loop
+from synthesis._lqg import regulator
+
+# A real loop whose signals pass this multiple of the linear loop's is taken to be lost.
+_LOST = 100
+
+
+def plan_run(
+    controller: Controller, conditions: Conditions, options: Options
+) -> tuple[Plan, str | None]:
+    """A plan from a rehearsal; and the reason, if there is one, why its bound does not apply."""
+    plant = conditions.plant
+
+    @cache
+    def demand(recurrence: Recurrence) -> Demand:
+        loop = of_recurrence(plant, recurrence, conditions.steps)
+        seen = rehearse(controller, conditions.linearized(), recurrence, loop, 1e100)
+        if seen is None:
+            raise InputError("the loop's signals overflow. Check the units of the initial state.")
+        peaks, inputs = seen.peaks, seen.input_peaks
+        if _nonlinearity(conditions, inputs):
+            real = rehearse(controller, conditions, recurrence, loop, _LOST * peaks.max())
+            # The two real loops can drift apart by more than any bound says, so leave more room.
+            peaks = 2 * (peaks if real is None else np.maximum(peaks, real.peaks))
+        model = _model(plant, recurrence, loop, seen.exposure, seen.floor, options)
+        return Demand(model, peaks, inputs, fixed=False)
+
+    references = np.flatnonzero(conditions.reference.values.any(axis=0))
+    plan, chosen = _choose(plant, controller, references, conditions.loops, demand, options)
+    return plan, _nonlinearity(conditions, chosen.input_peaks + plan.error_bound)
+
+
+def plan_ranges(
+    plant: Plant, controller: Controller, y: Array, r: Array, u: Array, loops: int, options: Options
+) -> Plan:
+    """A plan for any signals within the given ranges, for any number of steps."""
+    references = np.flatnonzero(r)
+
+    @cache
+    def demand(recurrence: Recurrence) -> Demand:
+        loop, signals = of_recurrence(plant, recurrence, None), np.concatenate([y, r[references]])
+        results = (
+            u if recurrence.gives_input else _result_ranges(controller, recurrence, signals, u)
+        )
+        channels = np.concatenate([signals, u]) if recurrence.echo else signals
+        exposure = Exposure.within(loop, channels, loops)
+        model = _model(plant, recurrence, loop, exposure, np.zeros(len(loop.result)), options)
+        return Demand(model, np.concatenate([channels, results]), u, fixed=True)
+
+    return _choose(plant, controller, references, loops, demand, options)[0]
+
+
+def _choose(
+    plant: Plant,
+    controller: Controller,
+    references: Array,
+    loops: int,
+    demand: Callable[[Recurrence], Demand],
+    options: Options,
+) -> tuple[Plan, Demand]:
+    stable_loop(plant, controller)
+    if options.mode == "recursive":
+        forms = [recursive_form(controller, references)]
+    else:
+        forms = list(
+            map(partial(reencrypting_form, controller, references), history_lengths(controller))
+        )
+    return choose(forms, demand, options, loops)
+
+
+def _model(
+    plant: Plant,
+    recurrence: Recurrence,
+    loop: Propagation,
+    exposure: Exposure,
+    floor: Array,
+    options: Options,
+) -> ErrorModel:
+    paths = SignalPaths(loop.impulse, recurrence.gains, spliced=False)
+    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options.hide_gains)
+
+
+def _nonlinearity(conditions: Conditions, input_peaks: Array) -> str | None:
+    if conditions.nonlinear:
+        return "the plant is nonlinear"
+    if conditions.quantum is not None:
+        return "the sensor is quantised"
+    if conditions.saturation is not None and np.any(input_peaks[:, None] > conditions.saturation):
+        return "the input saturates"
+    return None
+
+
+def _result_ranges(controller: Controller, recurrence: Recurrence, w: Array, u: Array) -> Array:
+    """How large the states get that yield inputs within `u`, from a stable observer of them."""
+    c, order = controller, controller.order
+    gain = regulator(c.F.T.astype(float), c.H.T, np.eye(order), 1.0) if order else c.H
+    if gain is None:
+        raise InfeasibleError("the controller's state cannot be bounded. Use re-encrypting mode.")
+    L, used = gain.T.reshape(order, len(u)), recurrence.references
+    G, J = np.hstack([c.G, c.P[:, used]]), np.hstack([c.J, c.Q[:, used]])
+    reached = np.hstack([(G + L @ J) * w, L * u, c.initial_state[:, None]])
+    from_state, direct = np.split(recurrence.readout, [order], axis=1)
+    total = np.abs(direct) @ w
+    while np.abs(reached).max(initial=0) > 1e-9 * total.max():
+        total, reached = total + np.abs(from_state @ reached).sum(axis=1), (c.F + L @ c.H) @ reached
+    return np.maximum(1.001 * total, 1e-9 * u.max())

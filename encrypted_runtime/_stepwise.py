@@ -1,0 +1,105 @@
+"""An encrypted controller for the user's own loop."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from encrypted_runtime._conditions import MAX_LOOPS, per_signal
+from encrypted_runtime._encrypted import EncryptedStepper
+from encrypted_runtime._options import Options
+from encrypted_runtime._plan import Plan
+from encrypted_runtime._planning import plan_ranges
+from plants import InputError, Plant
+from plants._arrays import Array, as_count
+from plants._threads import one_thread
+from synthesis import Controller
+from synthesis._controller import require_compatible
+
+
+class EncryptedController:
+    """A controller that runs on ciphertexts under a fresh key: ``u = controller.step(y, r)``.
+
+    The bound in `plan` holds for any number of steps, as long as the real plant behaves as `plant`
+    does. A signal outside its range raises `RangeError` instead of wrapping.
+
+    Parameters
+    ----------
+    plant
+        The model of the plant, through which errors come back to the controller.
+    output_range, input_range, reference_range
+        The largest ``|y|``, ``|u|`` and ``|r|``: one number, or one for each signal. A reference
+        whose range is 0 is not sent at all.
+    loops
+        With more than one, signals have a row for each loop.
+
+    The other arguments are those of `simulate`.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        controller: Controller,
+        *,
+        output_range: ArrayLike,
+        input_range: ArrayLike,
+        reference_range: ArrayLike = 0.0,
+        tolerance: float | None = None,
+        scheme: Literal["ckks", "bfv"] = "ckks",
+        mode: Literal["recursive", "reencrypt"] = "recursive",
+        hide_gains: bool = True,
+        loops: int = 1,
+    ) -> None:
+        require_compatible(plant, controller)
+        y = per_signal("output_range", output_range, plant.outputs, "output")
+        u = per_signal("input_range", input_range, plant.inputs, "input")
+        r = per_signal("reference_range", reference_range, controller.references, "reference")
+        if min(y.min(), u.min()) <= 0 or r.min() < 0:
+            raise InputError(
+                "a range is zero or negative. Give the largest magnitude of each signal."
+            )
+        self._loops, self._outputs = as_count("loops", loops, MAX_LOOPS), plant.outputs
+        self._unsent = r == 0
+        options = Options(tolerance, scheme, mode, hide_gains)
+        with one_thread():
+            self._plan = plan_ranges(plant, controller, y, r, u, self._loops, options)
+        self._stepper = EncryptedStepper(self._plan)
+        self.prepare()
+
+    @property
+    def plan(self) -> Plan:
+        """The parameters, the error bound, and what the server sees."""
+        return self._plan
+
+    def prepare(self) -> None:
+        """Do now all of the next step that needs no measurement. Optional: it shortens `step`."""
+        self._stepper.prepare()
+
+    def step(self, y: ArrayLike, r: ArrayLike = 0.0) -> Array:
+        """Take this period's measurement and reference, and return its input.
+
+        If `y`, `r` or the input that they lead to is out of range, `RangeError` is raised and the
+        controller stays as it was.
+        """
+        outputs, references = (
+            self._columns("y", y, self._outputs),
+            self._columns("r", r, len(self._unsent)),
+        )
+        if references[self._unsent].any():
+            raise InputError("a reference is not zero, but its range is. Give reference_range.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = self._stepper.advance(outputs, references)
+        return u.T if self._loops > 1 else u[:, 0]
+
+    def _columns(self, name: str, value: ArrayLike, width: int) -> Array:
+        try:
+            array = np.asarray(value, dtype=float)
+            if array.size == self._loops * width and (width == 1 or self._loops == 1):
+                return array.reshape(width, self._loops)
+            if name == "r" or array.shape == (self._loops, width):
+                return np.broadcast_to(array, (self._loops, width)).T
+        except (TypeError, ValueError):
+            pass
+        raise InputError(
+            f"{name} does not fit. Give {width} number(s) for each of {self._loops} loop(s)."
+        )
