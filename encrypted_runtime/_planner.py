@@ -43,7 +43,13 @@ def choose(
 ) -> tuple[Plan, Demand]:
     """`demand_of` is costly, and is asked only about forms whose turn comes."""
     best, scheme, tolerance = math.inf, options.scheme, options.tolerance
-    choices = [(form, *choice) for form in forms for choice in _choices(form, options, loops)]
+    choices = [
+        (form, parameters, layout)
+        for form in forms
+        for parameters, layout in _choices(form, options, loops)
+        # Studying a longer history takes time, and never makes up for the smallest modulus.
+        if form is forms[0] or parameters.cipher_bits > 27
+    ]
     unsound: dict[Recurrence, InfeasibleError] = {}
     for form, parameters, layout in sorted(choices, key=lambda c: _cost(options.hide_gains, *c)):
         if form in unsound:
