@@ -64,6 +64,7 @@ class ErrorModel:
     exposure: Exposure
     floor: Array
     hidden: bool
+    input_quantum: Array | None
 
     @cached_property
     def channel_signals(self) -> Array:
@@ -105,6 +106,8 @@ class ErrorModel:
         gain_variance, gain_worst = self._gain(parameters, layout)
         total = k * np.sqrt(signal_variance @ s**-2 + gain_variance @ (s / S) ** 2)
         total += signal_worst @ (1 / s) + gain_worst @ (s / S) + self.floor
+        if self.input_quantum is not None:
+            total += self.loop.actuator @ self.input_quantum[:, 0] / 2
         total += self._from_each_step(parameters, layout, S, ranges[len(s) :].max())
 
         # A gain's error also multiplies the deviation itself: a small-gain argument closes that.
@@ -134,36 +137,49 @@ class ErrorModel:
         noise = parameters.noise_std * math.sqrt(count) * (math.sqrt(count) + deviations(layout))
         return _rounded_gains(parameters, layout) + self.hidden * noise
 
+    def step_error(
+        self, parameters: Parameters, layout: Layout, scales: Scales, ranges: Array
+    ) -> float:
+        """Generously, how far one result can lie from what the recent signals imply."""
+        s, S, gains = scales.channels, scales.result, np.abs(self.recurrence.gains).sum(axis=(0, 1))
+        noise = deviations(layout) * parameters.noise_std * layout.depth + parameters.rounding
+        in_gains = self._gain_error_sum(parameters, layout) * s / S + 2.0**-45 * gains
+        rest = self._in_result(parameters, layout, S, ranges[len(s) :].max())
+        return 2 * float(
+            noise * gains @ (1 / s) + in_gains @ ranges[: len(s)] + rest + parameters.read_error / S
+        )
+
     def _from_each_step(
         self, parameters: Parameters, layout: Layout, S: float, size: float
     ) -> Array:
         """Errors that are bounded step by step, rather than through their own responses."""
+        read, output = parameters.read_error / S, np.abs(self.recurrence.output).sum(axis=1)
+        total = self.loop.result.sum(axis=1) * self._in_result(parameters, layout, S, size)
+        total += self.loop.actuator @ output * read
+        expected = self._expected_gain * self._feedback_norm * read
+        total += self.loop.sensor @ np.abs(self.plant.D) @ output * expected
+        total[-self.recurrence.rows :] += read
+        return total
+
+    def _in_result(self, parameters: Parameters, layout: Layout, S: float, size: float) -> float:
+        """The part of those that enters the recursion. `size` is the range of the results."""
         k, noise, rounding = deviations(layout), parameters.noise_std, parameters.rounding
-        feedback_norm = np.abs(self.recurrence.denominator).sum(axis=(0, 2)).max(initial=0)
         gain_error = 3 * rounding * math.sqrt(layout.stride)
         gain_error += self.hidden * noise * (math.sqrt(layout.ring_degree) + k)
         cross = k * noise * math.sqrt(layout.windows * layout.depth) * gain_error
         cross += rounding * layout.channels * self._gain_error_sum(parameters, layout)
         product = self.hidden * k * math.sqrt(layout.windows) * parameters.product_std(layout.depth)
         state = STATE_UNIT * (k * noise + rounding)
-        carried = np.abs(self.recurrence.transient).max(initial=0) + feedback_norm * size
-        in_result = (cross + product + state) / S + 2.0**-50 * carried
+        carried = np.abs(self.recurrence.transient).max(initial=0) + self._feedback_norm * size
+        # Decrypted results come back as an echo, or in the state that a restart rebuilds.
+        returned = parameters.read_error * (1 if self.recurrence.echo else self._feedback_norm)
+        return float((cross + product + state + returned) / S + 2.0**-50 * carried)
 
-        read, output = parameters.read_error / S, np.abs(self.recurrence.output).sum(axis=1)
-        in_result += read * self.recurrence.echo
-        total = self.loop.result.sum(axis=1) * in_result + self.loop.actuator @ output * read
-        total += (
-            self.loop.sensor
-            @ np.abs(self.plant.D)
-            @ output
-            * self._expected_gain
-            * feedback_norm
-            * read
-        )
-        total[-self.recurrence.rows :] += read
-        return total
+    @cached_property
+    def _feedback_norm(self) -> float:
+        return float(np.abs(self.recurrence.denominator).sum(axis=(0, 2)).max(initial=0))
 
-    @property
+    @cached_property
     def _expected_gain(self) -> float:
         """How feedthrough amplifies an error in the input that the plant side expects."""
         direct = self.recurrence.gains[0, :, : self.plant.outputs] @ self.plant.D

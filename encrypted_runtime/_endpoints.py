@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from encrypted_runtime._plan import Program
 from encrypted_runtime._scheme import Ciphertext, SecretKey
 from plants._arrays import Array
@@ -11,23 +9,23 @@ from plants._arrays import Array
 
 class Sensor:
     def __init__(self, program: Program, key: SecretKey) -> None:
-        self._key, self._layout = key, program.layout
-        self._scales = program.scales.channels[:, None]
+        self._key, self._program = key, program
         self._pads: list[Ciphertext] = []
 
     def prepare(self) -> None:
         """Draw the next step's randomness ahead of its measurement."""
-        while len(self._pads) < self._layout.batches:
+        while len(self._pads) < self._program.layout.batches:
             self._pads.append(self._key.encrypt_zero())
 
-    def polynomials(self, signals: Array) -> list[Array]:
-        return self._layout.pack_inputs(np.rint(signals * self._scales))
+    def seal(self, signals: Array) -> list[bytes]:
+        """For the network, in the seeded form."""
+        return [self._key.encrypt_to_bytes(part) for part in self._program.polynomials(signals)]
 
     def encrypt(self, signals: Array) -> list[Ciphertext]:
         self.prepare()
         # Taken off the shelf first, so that no failure below can leave one to be used again.
         pads, self._pads = self._pads, []
-        for pad, polynomial in zip(pads, self.polynomials(signals), strict=True):
+        for pad, polynomial in zip(pads, self._program.polynomials(signals), strict=True):
             self._key.scheme.add_message(pad, polynomial)
         return pads
 

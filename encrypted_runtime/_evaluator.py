@@ -11,7 +11,6 @@ from encrypted_runtime._bound import STATE_UNIT
 from encrypted_runtime._layout import Layout
 from encrypted_runtime._parameters import Parameters
 from encrypted_runtime._scheme import Ciphertext, Scheme, new_ciphertext
-from encrypted_runtime._schemes import open_scheme
 from plants._arrays import Array
 
 Sealed = TypeVar("Sealed")
@@ -38,8 +37,7 @@ class Setup(Generic[Sealed]):
 class Evaluator:
     """Steps the controller. All work that needs no new measurement is done by `prepare`."""
 
-    def __init__(self, setup: Setup[Ciphertext], scheme: Scheme | None = None) -> None:
-        scheme = scheme or open_scheme(setup.parameters)
+    def __init__(self, setup: Setup[Ciphertext], scheme: Scheme) -> None:
         layout, self._ops = setup.layout, scheme.ops
         self._layout = layout
         gains: list[_Factor | _HiddenFactor] = [

@@ -16,7 +16,7 @@ class Monitor:
 
     A result that overflows can wrap to any value, so checking the decryption is not enough, and
     headroom for the worst case would cost a dozen bits. Instead the result is estimated from the
-    signals that the plant side has just seen. The estimate is only ever compared with the range.
+    signals that the plant side has just seen. The estimate is only compared, never applied.
     """
 
     def __init__(self, program: Program) -> None:
@@ -29,15 +29,31 @@ class Monitor:
         weights[1 : layout.taps, :, layout.channels :] = recurrence.feedback
         self._weights = np.hstack(list(weights))
         self._history = np.zeros((self._weights.shape[1], layout.loops))
-        self._ranges = program.ranges[:, None]
+        self._ranges, self._step_error = program.ranges[:, None], program.step_error
         self._newest = self._history[: self._width]
         self._signals, self._results = np.split(self._newest, [layout.channels])
         self._older, self._newer = self._history[self._width :], self._history[: -self._width]
+        self._past = self._older.reshape(-1, self._width, layout.loops)
         self.steps = 0
 
     @property
     def last_results(self) -> Array:
         return self._older[self._channels : self._width]
+
+    def past_signals(self) -> Array:
+        """The channels of the steps that the gains still reach, oldest first."""
+        count = min(self.steps, len(self._recurrence.feedback))
+        return self._past[:count, : self._channels][::-1]
+
+    def pending(self) -> Array:
+        """(lags, rows, loops): what the initial state and past results add to the next ones."""
+        feedback, results = self._recurrence.feedback, self._past[:, self._channels :]
+        pending = np.zeros((len(feedback), *results.shape[1:]))
+        left = self._recurrence.transient[self.steps :]
+        pending[: len(left)] = left[:, :, None]
+        for ahead in range(len(feedback)):
+            pending[ahead] += (feedback[ahead:] @ results[: len(feedback) - ahead]).sum(axis=0)
+        return pending
 
     def estimate(self, signals: Array) -> Array:
         self._signals[:] = signals
@@ -52,9 +68,15 @@ class Monitor:
         self._check("would be")
 
     def record(self, results: Array) -> None:
-        """Raise unless the decrypted results are in range; then move on a step."""
+        """Raise unless the decrypted results are in range and plausible; then move on a step."""
+        gaps = np.abs(results - self._results)
         self._results[:] = results
         self._check("decrypts to")
+        if np.count_nonzero(gaps > self._step_error):
+            raise RangeError(
+                f"the reply is {gaps.max():.3g} away from what the recent signals imply, where "
+                f"encryption explains at most {self._step_error:.3g}"
+            )
         self._older[:] = self._newer
         self.steps += 1
 

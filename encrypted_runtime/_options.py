@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from encrypted_runtime._parameters import SCHEMES
 from plants import InputError
-from plants._arrays import as_positive, set_fields
+from plants._arrays import as_count, as_positive, set_fields
 from plants._schema import as_choice
 
 MODES = ("recursive", "reencrypt")
@@ -20,6 +21,8 @@ class Options:
     scheme: str = "ckks"
     mode: str = "recursive"
     hide_gains: bool = True
+    input_quantum: ArrayLike | None = None
+    rekey_every: int | None = None
     packed: bool = True
 
     def __post_init__(self) -> None:
@@ -29,3 +32,5 @@ class Options:
             raise InputError(f"hide_gains is {self.hide_gains!r}. Give True or False.")
         if self.tolerance is not None:
             set_fields(self, tolerance=as_positive("tolerance", self.tolerance))
+        if self.rekey_every is not None:
+            set_fields(self, rekey_every=as_count("rekey_every", self.rekey_every, 2**53))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from encrypted_runtime._bound import Scales
 from encrypted_runtime._layout import Layout
 from encrypted_runtime._parameters import SECURITY_BITS, Parameters
@@ -18,7 +20,14 @@ class Program:
     layout: Layout
     scales: Scales
     ranges: Array
+    step_error: float
     hidden: bool
+    input_quantum: Array | None
+    rekey_every: int | None
+
+    def polynomials(self, signals: Array) -> list[Array]:
+        """A step's channels as integer polynomials, one for each batch."""
+        return self.layout.pack_inputs(np.rint(signals * self.scales.channels[:, None]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from encrypted_runtime._bound import ErrorModel
+from encrypted_runtime._cost import step_cost_us
 from encrypted_runtime._layout import Layout
 from encrypted_runtime._options import Options
 from encrypted_runtime._parameters import Parameters, parameter_sets
@@ -60,7 +61,7 @@ def choose(
             unsound[form] = error
             continue
         tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
-        bound, program = _fit(demand, parameters, layout, tolerance)
+        bound, program = _fit(demand, parameters, layout, tolerance, options)
         if program and bound <= tolerance:
             return Plan(tolerance=tolerance, error_bound=bound, _program=program), demand
         best = min(best, bound)
@@ -72,6 +73,8 @@ def choose(
             "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
+    if options.input_quantum is not None:
+        remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
     if best == math.inf:
         raise ToleranceError(
             f"no 128-bit parameters for {scheme.upper()} can hold this loop: its gains are too "
@@ -102,7 +105,7 @@ def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[P
 
 
 def _fit(
-    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float
+    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, options: Options
 ) -> tuple[float, Program | None]:
     """The best bound at these parameters. The ranges must also leave room for the error itself."""
     model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
@@ -119,7 +122,17 @@ def _fit(
             break
         strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
         if np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges)):
-            program = Program(model.recurrence, parameters, layout, scales, ranges, model.hidden)
+            program = Program(
+                model.recurrence,
+                parameters,
+                layout,
+                scales,
+                ranges,
+                model.step_error(parameters, layout, scales, ranges),
+                model.hidden,
+                model.input_quantum,
+                options.rekey_every,
+            )
             return float(bound[:m].max()), program
         if demand.fixed:
             break
@@ -128,13 +141,4 @@ def _fit(
 
 
 def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:
-    """Time for a step, from SEAL's costs in microseconds at degree 2048 with one prime."""
-    size, ckks = 2 + hidden, parameters.scheme == "ckks"
-    add, by_constant = 3.5, (9.5 if ckks else 4)
-    product = ((20, 45) if ckks else (140, 1200))[hidden]
-    encrypt = 250 + (110 * ckks if layout.channels * layout.loops > 1 else 0)
-    decrypt = (15 if ckks else 115) * (size - 1) + (55 if layout.loops == 1 else 150)
-    batch = encrypt + 4 * (add + by_constant) * (layout.depth > 1)
-    batch += layout.groups * (layout.windows * (product + size * add) + decrypt)
-    batch += np.count_nonzero(form.feedback) * size * (add + by_constant)
-    return float(batch * layout.batches * parameters.primes * parameters.ring_degree / 2048)
+    return step_cost_us(parameters, layout, hidden, int(np.count_nonzero(form.feedback)))

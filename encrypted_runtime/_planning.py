@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from encrypted_runtime._bound import ErrorModel, Exposure
-from encrypted_runtime._conditions import Conditions
+from encrypted_runtime._conditions import Conditions, sizes
 from encrypted_runtime._options import Options
 from encrypted_runtime._plan import Plan
 from encrypted_runtime._planner import Demand, choose
@@ -41,7 +41,11 @@ def plan_run(
             real = rehearse(controller, conditions, recurrence, loop, _LOST * peaks.max())
             # The two real loops can drift apart by more than any bound says, so leave more room.
             peaks = 2 * (peaks if real is None else np.maximum(peaks, real.peaks))
-        model = _model(plant, recurrence, loop, seen.exposure, seen.floor, options)
+        exposure = seen.exposure
+        if options.rekey_every is not None:
+            # The gains' noise changes with each key, so a smooth signal no longer cancels it.
+            exposure = Exposure.within(loop, seen.peaks[: -recurrence.rows], conditions.loops)
+        model = _model(plant, recurrence, loop, exposure, seen.floor, options)
         return Demand(model, peaks, inputs, fixed=False)
 
     references = np.flatnonzero(conditions.reference.values.any(axis=0))
@@ -95,8 +99,9 @@ def _model(
     floor: Array,
     options: Options,
 ) -> ErrorModel:
-    paths = SignalPaths(loop.impulse, recurrence.gains, spliced=False)
-    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options.hide_gains)
+    paths = SignalPaths(loop.impulse, recurrence.gains, spliced=options.rekey_every is not None)
+    quantum = sizes("input_quantum", options.input_quantum, plant.inputs, "input")
+    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options.hide_gains, quantum)
 
 
 def _nonlinearity(conditions: Conditions, input_peaks: Array) -> str | None:

@@ -45,6 +45,10 @@ class Run:
         From the measurement coming in to the input going out.
     bytes_sent, bytes_received
         Size of a step's messages to and from the evaluator.
+    resends, rebuilds, key_changes
+        How often a message was repeated, a server's lost state was rebuilt, and the key changed.
+    missed_deadlines
+        Steps that overran their period; None unless the run was paced.
     unbounded
         Why the bound does not apply, as with a nonlinear plant; None if it does.
     stopped
@@ -63,6 +67,10 @@ class Run:
     latency_ms: Timing
     bytes_sent: int
     bytes_received: int
+    resends: int
+    rebuilds: int
+    key_changes: int
+    missed_deadlines: int | None
     unbounded: str | None
     stopped: str | None
     _reference: Schedule = field(repr=False)
@@ -115,6 +123,10 @@ class Run:
                 f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
                 "relax the tolerance, or use CKKS."
             )
+        if self.missed_deadlines:
+            notes.append(
+                f"{self.missed_deadlines:,} of {self.steps:,} steps missed their deadline."
+            )
         return tuple(notes)
 
     def _errors(self, steps: Array | slice) -> Array:
@@ -144,6 +156,10 @@ class Run:
             "bytes_per_step": self.bytes_sent + self.bytes_received,
             "bytes_sent_per_step": self.bytes_sent,
             "bytes_received_per_step": self.bytes_received,
+            "resends": self.resends,
+            "rebuilds": self.rebuilds,
+            "key_changes": self.key_changes,
+            "missed_deadlines": self.missed_deadlines,
             "encryption": {key: getattr(self.plan, key) for key in shown}
             | {"hidden": list(self.plan.hidden), "visible": list(self.plan.visible)},
         }

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 from tenseal import sealapi
 
 from encrypted_runtime._parameters import Parameters
+from encrypted_runtime._screening import MalformedError, Screen
 from plants._arrays import Array
 
 Ciphertext: TypeAlias = Any
@@ -47,6 +48,7 @@ class Scheme(ABC):
         self.primes = [prime.value() for prime in primes[: parameters.primes]]
         self.ops = sealapi.Evaluator(self.context)
         self._scratch: _ScratchFile | None = None
+        self._screens: dict[tuple[int, bool], Screen] = {}
 
     @abstractmethod
     def encode(self, coefficients: Array) -> Plaintext:
@@ -68,11 +70,18 @@ class Scheme(ABC):
         ciphertext.save(scratch.path)
         return scratch.read()
 
-    def from_bytes(self, data: bytes) -> Ciphertext:
+    def from_bytes(self, data: bytes, size: int = 2, seeded: bool = True) -> Ciphertext:
+        """Load a peer's ciphertext of exactly that form, or raise `MalformedError`."""
+        if (size, seeded) not in self._screens:
+            parms_id = self.context.first_parms_id()
+            self._screens[size, seeded] = Screen(self.parameters, parms_id, size, seeded)
         scratch = self._scratch = self._scratch or _ScratchFile()
-        scratch.write(data)
+        scratch.write(self._screens[size, seeded](data))
         ciphertext = new_ciphertext()
-        ciphertext.load(self.context, scratch.path)
+        try:
+            ciphertext.load(self.context, scratch.path)
+        except (RuntimeError, ValueError):
+            raise MalformedError("a ciphertext's coefficients are out of range") from None
         return ciphertext
 
 

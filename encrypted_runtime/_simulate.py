@@ -1,12 +1,14 @@
 """Plan an encrypted loop, and run it beside its baselines."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from encrypted_runtime._channel import LinkError, Remote
 from encrypted_runtime._conditions import Conditions, Signal
 from encrypted_runtime._encrypted import EncryptedStepper
 from encrypted_runtime._loop import Loop, PlainController
@@ -15,6 +17,7 @@ from encrypted_runtime._options import Options
 from encrypted_runtime._planning import plan_run
 from encrypted_runtime._recorder import Recorder
 from encrypted_runtime._run import Run, RunInterrupted, RunStoppedError
+from encrypted_runtime._timing import Pacer
 from plants import NonlinearPlant, Plant
 from plants._threads import one_thread
 from synthesis import Controller
@@ -39,6 +42,10 @@ def simulate(
     sensor_noise: ArrayLike | None = None,
     sensor_quantum: ArrayLike | None = None,
     seed: int = 0,
+    input_quantum: ArrayLike | None = None,
+    rekey_every: int | None = None,
+    remote: Remote | None = None,
+    realtime: bool = False,
     record_states: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Run:
@@ -72,6 +79,14 @@ def simulate(
         rounded to. The true output is what is recorded.
     seed
         For the offsets and the noise. Keys are never seeded.
+    input_quantum
+        Round the encrypted loop's ``u`` to multiples of this. The bound counts the rounding.
+    rekey_every
+        Change the secret key after this many steps.
+    remote
+        Run the evaluator on this server.
+    realtime
+        Pace the loop at the sampling period, and count missed deadlines.
     record_states
         Also record the plant's state.
     progress
@@ -81,8 +96,10 @@ def simulate(
     ------
     ToleranceError
         If no 128-bit parameters meet the tolerance.
+    LinkError
+        If the server cannot be reached at the start, or refuses.
     RunStoppedError
-        If the loop is lost, or the error breaks its bound. Its `run` holds the steps made.
+        If the loop or the server is lost, or the bound breaks. Its `run` holds the steps made.
     RunInterrupted
         On Ctrl-C, likewise.
     """
@@ -100,8 +117,8 @@ def simulate(
         sensor_quantum=sensor_quantum,
         seed=seed,
     )
-    options = Options(tolerance, scheme, mode, hide_gains)
-    return execute(controller, conditions, options, record_states=record_states, progress=progress)
+    options = Options(tolerance, scheme, mode, hide_gains, input_quantum, rekey_every)
+    return execute(controller, conditions, options, remote, realtime, record_states, progress)
 
 
 @one_thread()
@@ -109,31 +126,31 @@ def execute(
     controller: Controller,
     conditions: Conditions,
     options: Options,
-    *,
+    remote: Remote | None = None,
+    realtime: bool = False,
     record_states: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Run:
     for checked in filter(None, (controller, controller.original)):
         require_compatible(conditions.plant, checked)
     plan, unbounded = plan_run(controller, conditions, options)
-    stepper = EncryptedStepper(plan)
-    loops = [Loop(conditions, controller.J, stepper)]
-    for baseline in filter(None, (controller, controller.original)):
-        loops.append(Loop(conditions, baseline.J, PlainController(baseline, conditions.loops)))
-    recorder = Recorder(conditions.plant, loops, conditions.steps, record_states)
-    stopped, interrupted = None, False
-    try:
-        # A baseline may diverge too, and that is for the range check to report.
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step in range(conditions.steps):
-                stepper.prepare()
-                recorder.step()
-                if progress and step % 32 == 0:
-                    progress(step, conditions.steps)
-    except RangeError as error:
-        stopped = f"stopped at step {recorder.steps}: {error}. {_cause(loops[0], conditions)}"
-    except KeyboardInterrupt:
-        stopped, interrupted = f"interrupted at step {recorder.steps}.", True
+    with closing(EncryptedStepper(plan, remote)) as stepper:
+        loops = [Loop(conditions, controller.J, stepper)]
+        for baseline in filter(None, (controller, controller.original)):
+            loops.append(Loop(conditions, baseline.J, PlainController(baseline, conditions.loops)))
+        recorder = Recorder(conditions.plant, loops, conditions.steps, record_states)
+        pacer = Pacer(conditions.plant.dt) if realtime else None
+        stopped, interrupted = None, False
+        try:
+            _drive(stepper, recorder, conditions.steps, pacer, progress)
+        except RangeError as error:
+            stopped = (
+                f"stopped at step {recorder.steps}: {error}. {_cause(loops[0], conditions, remote)}"
+            )
+        except LinkError as error:
+            stopped = f"stopped at step {recorder.steps}: {error}"
+        except KeyboardInterrupt:
+            stopped, interrupted = f"interrupted at step {recorder.steps}.", True
     run = Run(
         plant=conditions.plant,
         controller=controller,
@@ -145,8 +162,12 @@ def execute(
         envelope=recorder.envelope(),
         step_ms=stepper.step_time.timing(),
         latency_ms=stepper.latency.timing(),
-        bytes_sent=stepper.bytes_per_step[0],
-        bytes_received=stepper.bytes_per_step[1],
+        bytes_sent=stepper.link.traffic[0],
+        bytes_received=stepper.link.traffic[1],
+        resends=stepper.link.resends,
+        rebuilds=stepper.link.rebuilds,
+        key_changes=stepper.key_changes,
+        missed_deadlines=pacer.missed if pacer else None,
         unbounded=unbounded,
         stopped=stopped,
         _reference=conditions.reference,
@@ -162,7 +183,27 @@ def execute(
     return run
 
 
-def _cause(loop: Loop, conditions: Conditions) -> str:
+def _drive(
+    stepper: EncryptedStepper,
+    recorder: Recorder,
+    steps: int,
+    pacer: Pacer | None,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    # A baseline may diverge too, and that is for the range check to report.
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step in range(steps):
+            stepper.prepare()
+            if pacer:
+                pacer.wait()
+            recorder.step()
+            if pacer:
+                pacer.step_done()
+            if progress and (pacer or step % 32 == 0):
+                progress(step, steps)
+
+
+def _cause(loop: Loop, conditions: Conditions, remote: Remote | None) -> str:
     if loop.saturated_steps:
         assert conditions.saturation is not None
         limits = ", ".join(f"{limit:g}" for limit in conditions.saturation.flat)
@@ -173,4 +214,4 @@ def _cause(loop: Loop, conditions: Conditions) -> str:
         )
     if conditions.nonlinear:
         return "The loop diverged from its linearisation. Start nearer to the operating point."
-    return "The loop diverged, and the value was not applied. Check the plant model and the sensor."
+    return f"It was not applied. Check the {'server' if remote else 'plant model and the sensor'}."

@@ -1,10 +1,11 @@
 """An encrypted controller for the user's own loop."""
 
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from encrypted_runtime._channel import Remote
 from encrypted_runtime._conditions import MAX_LOOPS, per_signal
 from encrypted_runtime._encrypted import EncryptedStepper
 from encrypted_runtime._options import Options
@@ -49,6 +50,9 @@ class EncryptedController:
         mode: Literal["recursive", "reencrypt"] = "recursive",
         hide_gains: bool = True,
         loops: int = 1,
+        input_quantum: ArrayLike | None = None,
+        rekey_every: int | None = None,
+        remote: Remote | None = None,
     ) -> None:
         require_compatible(plant, controller)
         y = per_signal("output_range", output_range, plant.outputs, "output")
@@ -60,10 +64,10 @@ class EncryptedController:
             )
         self._loops, self._outputs = as_count("loops", loops, MAX_LOOPS), plant.outputs
         self._unsent = r == 0
-        options = Options(tolerance, scheme, mode, hide_gains)
+        options = Options(tolerance, scheme, mode, hide_gains, input_quantum, rekey_every)
         with one_thread():
             self._plan = plan_ranges(plant, controller, y, r, u, self._loops, options)
-        self._stepper = EncryptedStepper(self._plan)
+        self._stepper = EncryptedStepper(self._plan, remote)
         self.prepare()
 
     @property
@@ -79,7 +83,7 @@ class EncryptedController:
         """Take this period's measurement and reference, and return its input.
 
         If `y`, `r` or the input that they lead to is out of range, `RangeError` is raised and the
-        controller stays as it was.
+        controller stays as it was. After a `LinkError` or a reply out of range it cannot go on.
         """
         outputs, references = (
             self._columns("y", y, self._outputs),
@@ -90,6 +94,16 @@ class EncryptedController:
         with np.errstate(over="ignore", invalid="ignore"):
             u = self._stepper.advance(outputs, references)
         return u.T if self._loops > 1 else u[:, 0]
+
+    def close(self) -> None:
+        """Tell the server, if there is one, and release the connection."""
+        self._stepper.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def _columns(self, name: str, value: ArrayLike, width: int) -> Array:
         try:

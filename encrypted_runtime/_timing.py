@@ -1,6 +1,7 @@
 """Statistics of durations, in memory that does not grow with the run."""
 
 import math
+import time
 from collections import Counter
 from dataclasses import dataclass
 
@@ -32,3 +33,20 @@ class Stopwatch:
         at = np.searchsorted(np.cumsum(counts), np.array([0.5, 0.99, 1]) * counts.sum())
         median, p99, longest = (1e3 * np.exp(bins[at] / _BINS_PER_E)).tolist()
         return Timing(median=median, p99=p99, max=longest)
+
+
+class Pacer:
+    """Starts each step on the sampling period's beat, and counts those that overrun it."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s, self._beat = period_s, time.monotonic()
+        self.missed = 0
+
+    def wait(self) -> None:
+        time.sleep(max(self._beat - time.monotonic(), 0))
+
+    def step_done(self) -> None:
+        self._beat += self._period_s
+        if (now := time.monotonic()) > self._beat:
+            # The beat moves with it: steps are not rushed to catch up.
+            self.missed, self._beat = self.missed + 1, now

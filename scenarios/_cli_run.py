@@ -1,11 +1,12 @@
 """The ``run`` command."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from encrypted_runtime import Run, RunInterrupted, RunStoppedError
+from encrypted_runtime import Remote, Run, RunInterrupted, RunStoppedError
+from plants import InputError
 from scenarios._facts import run_rows
 from scenarios._outputs import require_writable, save_run
 from scenarios._scenario import load_scenario
@@ -23,8 +24,33 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: out/SCENARIO.")
     ] = None,
+    remote: Annotated[
+        str | None,
+        typer.Option(metavar="tcp://HOST:PORT", help="Run the controller on this server."),
+    ] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The plant folder from keygen.")
+    ] = None,
+    timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The longest wait for the server.")
+    ] = Remote.timeout_s,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Pace the loop at the sampling period.")
+    ] = False,
+    rekey_every: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="Change the secret key this often.")
+    ] = None,
 ) -> None:
     """Run a scenario encrypted, and compare it with the plaintext loop."""
+    if (remote is None) != (keys is None):
+        raise InputError(
+            "--remote and --keys go together: the link is always authenticated. Give both."
+        )
+    overrides: dict[str, Any] = {"realtime": True} if realtime else {}
+    if rekey_every is not None:
+        overrides["rekey_every"] = rekey_every
+    if remote is not None and keys is not None:
+        overrides["remote"] = Remote(remote, keys, timeout)
     scenario = load_scenario(source)
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
@@ -34,7 +60,7 @@ def run(
         say(f"warning: {warning}")
     try:
         with progress_bar("running") as progress:
-            result = scenario.run(design, progress=progress)
+            result = scenario.run(design, progress=progress, **overrides)
     except (RunStoppedError, RunInterrupted) as error:
         if error.run:
             _finish(error.run, design, folder)

@@ -37,6 +37,14 @@ def _figures(c: Certificate) -> dict[str, str]:
 
 def run_rows(run: Run) -> list[tuple[str, ...]]:
     plan = run.plan
+    events = {
+        "messages repeated": run.resends,
+        "server states rebuilt": run.rebuilds,
+        "key changes": run.key_changes,
+    }
+    counts = [(label, f"{count:,}") for label, count in events.items() if count]
+    if run.missed_deadlines is not None:
+        counts.append(("missed deadlines", f"{run.missed_deadlines:,}"))
     return [
         (
             "steps",
@@ -49,6 +57,7 @@ def run_rows(run: Run) -> list[tuple[str, ...]]:
         ("work a step", f"{run.step_ms.median:.2f} ms (99%: {run.step_ms.p99:.2f} ms)"),
         ("latency", f"{run.latency_ms.median:.2f} ms (99%: {run.latency_ms.p99:.2f} ms)"),
         ("bytes a step", f"{run.bytes_sent:,} sent, {run.bytes_received:,} received"),
+        *counts,
         (
             "encryption",
             f"{plan.scheme.upper()}, ring degree {plan.ring_degree}, "

@@ -43,6 +43,8 @@ class EncryptionTable(Schema):
     mode: Literal["recursive", "reencrypt"] = "recursive"
     hide_gains: bool = True
     tolerance: Any = None
+    input_quantum: Any = None
+    rekey_every: Any = None
 
 
 class RunTable(Schema):
@@ -50,6 +52,7 @@ class RunTable(Schema):
     reference: Any = 0.0
     loops: Any = 1
     seed: Any = 0
+    realtime: bool = False
 
 
 class Change(Schema):

@@ -22,7 +22,7 @@ def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> Non
     console = Console(width=None if sys.stdout.isatty() else 200)
     with console.capture() as capture:
         console.print(table)
-    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
 
 
 def say(message: str) -> None:

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import plants
 import synthesis
+from encrypted_runtime import create_credentials
 from scenarios import paper_conversion, paper_stabilization
 from scenarios._cli import main
 
@@ -82,3 +83,10 @@ def pendulum_files(tmp_path, pendulum, predesigned, paper_design):
     plants.save_plant(pendulum, tmp_path / "plant.json")
     synthesis.save_controller(predesigned, tmp_path / "predesigned.json")
     synthesis.save_controller(paper_design, tmp_path / "integer.json")
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("keys")
+    create_credentials(folder)
+    return folder
