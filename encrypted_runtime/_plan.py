@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from encrypted_runtime._bound import Scales
+from encrypted_runtime._display import plan_rows
 from encrypted_runtime._layout import Layout
 from encrypted_runtime._parameters import SECURITY_BITS, Parameters
 from encrypted_runtime._recurrence import Recurrence
 from plants._arrays import Array
+from plants._display import html_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,10 @@ class Plan:
             "timing",
         )
         return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
+
+    def _repr_html_(self) -> str:
+        figures = [("bound", f"{self.error_bound:.3g}"), ("tolerance", f"{self.tolerance:.3g}")]
+        return html_table([("mode", self.mode), *figures, *plan_rows(self)])
 
     def _coefficients(self) -> list[tuple[str, bool]]:
         recurrence = self._program.recurrence

@@ -1,5 +1,9 @@
 """Pictures of a run."""
 
+import base64
+import io
+import textwrap
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from plants._arrays import Array
+from plants._display import html_text, printable
 
 if TYPE_CHECKING:
     from encrypted_runtime._run import Run
@@ -18,22 +23,41 @@ STYLES: dict[str, dict[str, Any]] = {
     "plaintext": {"color": "#f08c00", "linewidth": 1.3, "linestyle": (0, (3, 3))},
     "reference": {"color": "#30343b", "linewidth": 0.9, "linestyle": ":"},
 }
+MOST_SIGNALS = 8
 _BUCKETS = 1500
 
 
 def plot_run(run: "Run") -> Figure:
-    rows = max(run.plain.y.shape[1], run.plain.u.shape[1])
+    rows = min(max(run.plant.outputs, run.plant.inputs), MOST_SIGNALS)
     figure = Figure(figsize=(10, 2.8 + 2.3 * rows), layout="constrained", dpi=110)
     grid = figure.add_gridspec(rows + 1, 2)
     error_axes = figure.add_subplot(grid[-1, :])
     for column, signal in enumerate("yu"):
-        for index in range(getattr(run.plain, signal).shape[1]):
+        for index in range(min(getattr(run.plain, signal).shape[1], rows)):
             draw_signal(figure.add_subplot(grid[index, column]), run, signal, index)
     draw_error(error_axes, run)
     figure.axes[1].legend(frameon=False, fontsize="small")
-    title = f"{run.plant.name or 'Plant'}, order {run.controller.order} controller"
+    title = f"{title_text(run.plant.name)}, order {run.controller.order} controller"
     figure.suptitle(f"{title} on {run.plan.scheme.upper()} ciphertexts", parse_math=False)
     return figure
+
+
+def title_text(name: str) -> str:
+    return textwrap.shorten(printable(name[:200]), 60, placeholder="...") or "Plant"
+
+
+def png_bytes(figure: Figure) -> bytes:
+    with io.BytesIO() as buffer, warnings.catch_warnings():
+        # A name may have characters that the font lacks, and a lost loop absurd ranges.
+        warnings.simplefilter("ignore")
+        figure.savefig(buffer, format="png", metadata={"Software": None})
+        return buffer.getvalue()
+
+
+def html_image(figure: Figure, description: str) -> str:
+    data = base64.b64encode(png_bytes(figure)).decode()
+    source = f"data:image/png;base64,{data}"
+    return f'<img alt="{html_text(description)}" style="max-width:100%" src="{source}">'
 
 
 def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
@@ -46,31 +70,37 @@ def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
         axes.fill_between(starts * run.plant.dt, *band, color="#b5d3f5", linewidth=0, label=label)
     for label, trajectory in loops.items():
         if trajectory is not None:
-            values = getattr(trajectory, signal)[:, index]
-            axes.plot(*_thinned(run, values.__getitem__), label=label, **STYLES[label])
+            t, values = _thinned(run, getattr(trajectory, signal)[:, index].__getitem__)
+            axes.plot(
+                t, np.where(np.abs(values) < 1e100, values, np.nan), label=label, **STYLES[label]
+            )
     reference = run._reference
     comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
     if comparable and reference.values[:, index].any():
         line = _thinned(run, lambda steps: reference.at(steps)[:, index])
         axes.plot(*line, label="reference", **STYLES["reference"])
-    _label(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
+    label_axes(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
 
 
 def draw_error(axes: Axes, run: "Run") -> None:
     t, errors = _thinned(run, run._errors)
     axes.plot(
-        t, np.where(errors > 0, errors, np.nan), color="#0b63c5", linewidth=0.8, label="error"
+        t,
+        np.where((errors > 0) & (errors < 1e100), errors, np.nan),
+        color="#0b63c5",
+        linewidth=0.8,
+        label="error",
     )
     axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
     if run.input_error_bound is not None:
         axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
     axes.set_yscale("log")
     axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
-    _label(axes, "|u - u_plain|")
+    label_axes(axes, "|u - u_plain|")
 
 
-def _label(axes: Axes, name: str) -> None:
-    axes.set(xlabel="time (s)", ylabel=name)
+def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
+    axes.set(xlabel=across, ylabel=name)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from encrypted_runtime._conditions import Schedule
+from encrypted_runtime._display import run_rows
 from encrypted_runtime._plan import Plan
 from encrypted_runtime._timing import Timing
 from plants import InfeasibleError, Plant
 from plants._arrays import Array
+from plants._display import html_table
 from synthesis import Controller
 
 if TYPE_CHECKING:
@@ -169,6 +171,12 @@ class Run:
         from encrypted_runtime._plot import plot_run
 
         return plot_run(self)
+
+    def _repr_html_(self) -> str:
+        from encrypted_runtime._plot import html_image
+
+        notes = [*filter(None, [self.stopped]), *self.warnings]
+        return html_table(run_rows(self), notes=notes) + html_image(self.plot(), "The run")
 
 
 class RunStoppedError(InfeasibleError):

@@ -19,14 +19,16 @@ from encrypted_runtime._recorder import Recorder
 from encrypted_runtime._run import Run, RunInterrupted, RunStoppedError
 from encrypted_runtime._timing import Pacer
 from plants import NonlinearPlant, Plant
+from plants._foreign import System
 from plants._threads import one_thread
 from synthesis import Controller
 from synthesis._controller import require_compatible
+from synthesis._forms import as_loop
 
 
 def simulate(
-    plant: Plant | NonlinearPlant,
-    controller: Controller,
+    plant: Plant | NonlinearPlant | System,
+    controller: Controller | System,
     *,
     steps: int,
     tolerance: float | None = None,
@@ -103,8 +105,12 @@ def simulate(
     RunInterrupted
         On Ctrl-C, likewise.
     """
+    nonlinear = plant if isinstance(plant, NonlinearPlant) else None
+    linear, controller = as_loop(
+        plant.linearization if isinstance(plant, NonlinearPlant) else plant, controller
+    )
     conditions = Conditions.of(
-        plant,
+        nonlinear or linear,
         controller.references,
         steps=steps,
         initial_state=initial_state,

@@ -13,9 +13,11 @@ from encrypted_runtime._plan import Plan
 from encrypted_runtime._planning import plan_ranges
 from plants import InputError, Plant
 from plants._arrays import Array, as_count
+from plants._foreign import System
 from plants._threads import one_thread
 from synthesis import Controller
 from synthesis._controller import require_compatible
+from synthesis._forms import as_loop
 
 
 class EncryptedController:
@@ -39,8 +41,8 @@ class EncryptedController:
 
     def __init__(
         self,
-        plant: Plant,
-        controller: Controller,
+        plant: Plant | System,
+        controller: Controller | System,
         *,
         output_range: ArrayLike,
         input_range: ArrayLike,
@@ -54,6 +56,7 @@ class EncryptedController:
         rekey_every: int | None = None,
         remote: Remote | None = None,
     ) -> None:
+        plant, controller = as_loop(plant, controller)
         require_compatible(plant, controller)
         y = per_signal("output_range", output_range, plant.outputs, "output")
         u = per_signal("input_range", input_range, plant.inputs, "input")

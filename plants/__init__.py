@@ -6,6 +6,7 @@ from plants._files import load_plant, save_plant
 from plants._linear import Plant, state_space, transfer_function
 from plants._nonlinear import NonlinearPlant
 from plants._pendulum import cart_pendulum, nonlinear_cart_pendulum
+from plants._systems import from_system
 
 __all__ = [
     "CipherloopError",
@@ -15,6 +16,7 @@ __all__ = [
     "Plant",
     "built_in",
     "cart_pendulum",
+    "from_system",
     "load_plant",
     "nonlinear_cart_pendulum",
     "save_plant",

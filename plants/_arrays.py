@@ -41,7 +41,7 @@ def as_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} holds {reprlib.repr(value)}. Give a real number, unquoted.")
     if not abs(value) <= MAX_MAGNITUDE:  # type: ignore[operator]
-        shown = "NaN" if value != value else reprlib.repr(value)
+        shown = "a huge integer" if isinstance(value, int) else str(value).replace("nan", "NaN")
         raise InputError(f"{name} holds {shown}. Give a finite number below {MAX_MAGNITUDE:g}.")
     return float(value)
 
@@ -62,8 +62,14 @@ def as_count(name: str, value: object, most: int, least: int = 1) -> int:
 
 def as_period(value: object) -> float:
     if value is None or isinstance(value, bool | np.bool_):
-        raise InputError("the sampling period is not specified. Give dt, in seconds.")
-    return as_positive("the sampling period dt", value)
+        raise InputError("the sampling period is not specified. Give dt (or Ts), in seconds.")
+    period_s = as_number("the sampling period dt", value)
+    if period_s <= 0:
+        raise InputError(
+            f"the sampling period dt is {period_s:g}. Give it in seconds, above zero; for a "
+            "continuous model, which MATLAB marks with Ts = 0, also give continuous = true."
+        )
+    return period_s
 
 
 def require_same_period(plant_s: float, controller_s: float) -> None:
@@ -76,8 +82,12 @@ def require_same_period(plant_s: float, controller_s: float) -> None:
 
 def as_array(name: str, value: object) -> Array:
     """Return a read-only float copy of a number, a vector or a matrix."""
+    if hasattr(value, "toarray"):
+        require_at_most(f"the size of {name}", max(np.shape(value)), MAX_ORDER)  # type: ignore[call-overload]
+        value = value.toarray()
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
-        array = np.array(value, dtype=float)
+        with np.errstate(all="ignore"):
+            array = np.array(value, dtype=float)
         for index in np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))[:1]:
             as_number(_place(name, tuple(index)), array[tuple(index)].item())
     else:
@@ -114,6 +124,8 @@ def as_matrix(name: str, value: object, rows: int | None, columns: int | None, w
 
 
 def as_square(name: str, value: object) -> Array:
+    if isinstance(value, list):
+        require_at_most(f"the order of {name}", len(value), MAX_ORDER)
     array = as_array(name, value)
     if array.size <= 1:
         return frozen(array.reshape(array.size, array.size))
@@ -132,9 +144,11 @@ def require_at_most(what: str, count: int, most: int) -> None:
 
 def _nested_numbers(name: str, value: object, index: tuple[int, ...]) -> Any:
     if isinstance(value, np.ndarray):
-        value = value.tolist()
+        value = np.real_if_close(value, 2).tolist()
     if not isinstance(value, list | tuple | range):
         return as_number(_place(name, index), value)
+    if index:
+        require_at_most(f"the length of a row of {name}", len(value), MAX_ORDER + 1)
     if len(index) == 2:
         raise InputError(f"{name} is nested too deeply. Give a matrix, as a list of rows.")
     items = [_nested_numbers(name, item, (*index, i)) for i, item in enumerate(value)]

@@ -1,7 +1,7 @@
 """Read a file into a dictionary, and write one as JSON."""
 
 import json
-import tomllib
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +9,12 @@ from typing import Any
 
 from plants._atomic import PathLike, write_text
 from plants._errors import InputError
+from plants._limits import MAX_ARCHIVE_BYTES, MAX_TEXT_BYTES
+from plants._matfile import parse_mat
+from plants._npz import parse_npz
+from plants._text import parse_text
+
+_ARCHIVES = {".mat": parse_mat, ".npz": parse_npz}
 
 
 @contextmanager
@@ -21,15 +27,38 @@ def located(place: object) -> Iterator[None]:
 
 
 def read_document(path: PathLike) -> dict[str, Any]:
-    """Parse a JSON or TOML file, by its extension."""
-    path = Path(path)
+    """The one reader: JSON, TOML, ``.mat`` or ``.npz``."""
+    return parse_document(read_bytes(path), path)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    limit = MAX_ARCHIVE_BYTES if Path(path).suffix.lower() in _ARCHIVES else MAX_TEXT_BYTES
     try:
-        text = path.read_text(encoding="utf-8-sig")
-        document = tomllib.loads(text) if path.suffix.lower() == ".toml" else json.loads(text)
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}. Check the path.") from error
-    except ValueError as error:
-        raise InputError(f"cannot parse it: {error}. Correct the file there.") from error
+        with open(path, "rb") as file:
+            # A pipe or a device has no size, so the read is limited as well.
+            size = os.fstat(file.fileno()).st_size
+            data = file.read((size or limit) + 1) if size <= limit else b""
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "the name is not valid"
+        raise InputError(f"cannot read it: {reason}. Check the path.") from None
+    if max(size, len(data)) > limit:
+        raise InputError(f"it is larger than the limit of {limit >> 20} MiB. Save only the model.")
+    return data
+
+
+def parse_document(data: bytes, name: PathLike) -> dict[str, Any]:
+    """A binary file is known by its first bytes, any other by the extension of its name."""
+    suffix = Path(name).suffix.lower()
+    suffix = (
+        ".mat" if data.startswith(b"MATLAB") else ".npz" if data.startswith(b"PK\3\4") else suffix
+    )
+    if suffix in _ARCHIVES:
+        return _ARCHIVES[suffix](data)
+    if suffix in (".pkl", ".pickle", ".npy") or data.startswith((b"\x80", b"\x93NUMPY")):
+        raise InputError(
+            "pickles and single arrays are never loaded. Give JSON, TOML, .mat or .npz."
+        )
+    document = parse_text(data, suffix)
     if not isinstance(document, dict):
         raise InputError('it holds no keys. Give an object such as {"dt": 0.1, ...}.')
     return document

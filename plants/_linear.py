@@ -1,14 +1,17 @@
 """The discrete linear plant."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plants._arrays import (
+    MAX_ORDER,
     MAX_SIGNALS,
     Array,
     as_array,
+    as_count,
     as_matrix,
     as_period,
     as_square,
@@ -16,7 +19,14 @@ from plants._arrays import (
     set_fields,
 )
 from plants._errors import InputError
-from plants._realization import balanced, monic_fraction, observer_form, zero_order_hold
+from plants._foreign import control_system, scipy_system
+from plants._realization import (
+    balanced,
+    monic_fraction,
+    observer_form,
+    without_common_factors,
+    zero_order_hold,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +72,14 @@ class Plant:
         """Number of entries of ``y``."""
         return len(self.C)
 
+    def to_control(self) -> Any:
+        """As a python-control ``StateSpace``."""
+        return control_system(self.A, self.B, self.C, self.D, self.dt)
+
+    def to_scipy(self) -> Any:
+        """As a discrete ``scipy.signal.StateSpace``."""
+        return scipy_system(self.A, self.B, self.C, self.D, self.dt)
+
 
 def optional_matrix(name: str, value: object, rows: int, columns: int, why: str) -> Array:
     """Like `as_matrix`; None, an empty list or a bare 0 stands for zeros of any size."""
@@ -79,6 +97,7 @@ def state_space(
     *,
     dt: float,
     continuous: bool = False,
+    delay: int = 0,
     name: str = "",
     source: str = "",
 ) -> Plant:
@@ -92,14 +111,27 @@ def state_space(
         Sampling period in seconds.
     continuous
         Read the matrices as ``x' = A x + B u`` and sample them with a zero-order hold.
+    delay
+        Whole samples by which every input is late. The inputs in transit follow the other states.
     """
     plant = Plant(
-        as_array("A", A), as_array("B", B), as_array("C", C), as_array("D", D), dt, name, source
+        as_square("A", A), as_array("B", B), as_array("C", C), as_array("D", D), dt, name, source
     )
-    if not continuous:
+    if continuous:
+        sampled_A, sampled_B = zero_order_hold(plant.A, plant.B, plant.dt)
+        plant = replace(plant, A=sampled_A, B=sampled_B)
+    extra = as_count("the delay in samples", delay, MAX_ORDER, least=0) * plant.inputs
+    if extra == 0:
         return plant
-    sampled_A, sampled_B = zero_order_hold(plant.A, plant.B, plant.dt)
-    return replace(plant, A=sampled_A, B=sampled_B)
+    n, m = plant.order, plant.inputs
+    require_at_most("the order with the delay", n + extra, MAX_ORDER)
+    # Columns: the states, the inputs in transit from the oldest on, then the new input.
+    step, output = np.eye(n + extra, n + extra + m, k=m), np.zeros((plant.outputs, n + extra + m))
+    step[:n, : n + m], output[:, : n + m] = (
+        np.hstack([plant.A, plant.B]),
+        np.hstack([plant.C, plant.D]),
+    )
+    return replace(plant, A=step[:, :-m], B=step[:, -m:], C=output[:, :-m], D=output[:, -m:])
 
 
 def transfer_function(
@@ -108,15 +140,21 @@ def transfer_function(
     *,
     dt: float,
     continuous: bool = False,
+    delay: int = 0,
     name: str = "",
     source: str = "",
 ) -> Plant:
     """Build a single-loop plant from coefficients in descending powers of ``z``.
 
     With `continuous` they are powers of ``s``, and the plant is sampled with a zero-order hold.
-    The state is that of the observer canonical form, up to a scaling if `continuous`.
+    Leading rounding dust and stable common factors are dropped. The state is that of the observer
+    canonical form, up to a scaling if `continuous`. `delay` is as for `state_space`.
     """
-    matrices = observer_form(*monic_fraction(num, den))
+    matrices = observer_form(
+        *without_common_factors(*monic_fraction(num, den, continuous), continuous)
+    )
     if continuous:
         matrices = balanced(*matrices)
-    return state_space(*matrices, dt=dt, continuous=continuous, name=name, source=source)
+    return state_space(
+        *matrices, dt=dt, continuous=continuous, delay=delay, name=name, source=source
+    )

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plants._arrays import Array, as_count
+from plants._arrays import Array, as_count, set_fields
 from plants._errors import InputError
 from plants._linear import Plant
+from plants._systems import from_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,9 @@ class NonlinearPlant:
     vectorized: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.linearization, Plant) or not callable(self.dynamics):
-            raise InputError("give a function of (x, u) first, then its linearisation as a Plant.")
+        if not callable(self.dynamics):
+            raise InputError("give a function of (x, u) first, then its linearisation.")
+        set_fields(self, linearization=from_system(self.linearization))
         if self.linearization.D.any():
             raise InputError("a nonlinear plant's output cannot depend on u. Give it D = 0.")
         as_count("substeps", self.substeps, 10_000)

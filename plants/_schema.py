@@ -5,9 +5,11 @@ import reprlib
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from plants._errors import InputError
+from plants._limits import Unreadable, Workspace
 
 
 class Schema(BaseModel):
@@ -15,13 +17,37 @@ class Schema(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
+    # Other names for keys, in lower case.
+    ALIASES: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    def canonical(cls, key: str) -> str | None:
+        """The field that a key means, whatever its letter case."""
+        names = {name.lower(): name for name in cls.model_fields} | cls.ALIASES
+        return key if key in cls.model_fields else names.get(key.strip().lower())
+
     @classmethod
     def parse(cls, document: Any) -> Self:
         if not isinstance(document, dict):
             raise InputError(f"found {reprlib.repr(document)}. Give a table of keys and values.")
-        for key in document:
-            if key not in cls.model_fields:
-                raise InputError(f"unknown key {key!r}. {suggestion(str(key), cls.model_fields)}")
+        # In a workspace b may be a friction beside the matrix B, so the exact name wins there.
+        loose, keys = isinstance(document, Workspace), dict[str, str]()
+        for key in sorted(map(str, document), key=lambda key: key not in cls.model_fields):
+            name = cls.canonical(key)
+            if name is None:
+                if not loose or (
+                    len(key) > 4 and difflib.get_close_matches(key, cls.model_fields, 1, 0.85)
+                ):
+                    raise InputError(
+                        f"unknown key {reprlib.repr(key)}. {suggestion(key, cls.model_fields)}"
+                    )
+            elif name not in keys:
+                keys[name] = key
+            elif not (loose and len(key) == 1) and not _same(document[key], document[keys[name]]):
+                raise InputError(
+                    f"{keys[name]!r} and {key!r} both give {name}, and differ. Keep one."
+                )
+        document = {name: _plain(key, document[key]) for name, key in keys.items()}
         try:
             return cls.model_validate(document)
         except ValidationError as error:
@@ -53,15 +79,16 @@ class VersionedSchema(Schema):
     def parse(cls, document: Any) -> Self:
         # Checked first: a later version's new keys would otherwise be reported as typing errors.
         if isinstance(document, dict):
-            if document.get("format", cls.FORMAT) != cls.FORMAT:
+            kind, version = (_plain(key, document.get(key)) for key in ("format", "version"))
+            if kind is not None and not (isinstance(kind, str) and kind == cls.FORMAT):
                 raise InputError(
-                    f"its format is {reprlib.repr(document['format'])}, where {cls.FORMAT!r} is "
-                    "needed. Check the order of the files."
+                    f"its format is {reprlib.repr(kind)}, where {cls.FORMAT!r} is needed. "
+                    "Check the order of the files."
                 )
-            if document.get("version", 1) not in range(1, cls.VERSION + 1):
+            if isinstance(version, int | float) and not 1 <= version <= cls.VERSION:
                 raise InputError(
-                    f"its version is {reprlib.repr(document['version'])}, and this release reads "
-                    f"up to {cls.VERSION}. Upgrade cipherloop."
+                    f"its version is {reprlib.repr(version)}, and this release reads 1 to "
+                    f"{cls.VERSION}. Upgrade cipherloop."
                 )
         return super().parse(document)
 
@@ -70,10 +97,26 @@ class VersionedSchema(Schema):
         return {"format": cls.FORMAT, "version": cls.VERSION}
 
 
+def _plain(key: str, value: Any) -> Any:
+    if isinstance(value, Unreadable):
+        raise InputError(f"{key} {value.reason}.")
+    if isinstance(value, str):
+        # JSON and MATLAB can hold half a surrogate pair, which nothing can print or store.
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        return bool(np.array_equal(first, second))
+    except ValueError:
+        return False
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists them all."""
     by_folded = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_folded, n=1)
+    nearest = difflib.get_close_matches(word[:100].lower(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     return f"Choose from {', '.join(by_folded.values())}."

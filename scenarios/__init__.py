@@ -1,6 +1,7 @@
-"""Scenario files, the command line, and the files that a run leaves."""
+"""Scenario files, sweeps, reports and the command line."""
 
-from scenarios._outputs import save_run
+from scenarios._outputs import plot_design, save_run
 from scenarios._scenario import Scenario, load_scenario
+from scenarios._sweep import sweep
 
-__all__ = ["Scenario", "load_scenario", "save_run"]
+__all__ = ["Scenario", "load_scenario", "plot_design", "save_run", "sweep"]

@@ -35,7 +35,7 @@ class Case:
             plant, state, spread = plants.built_in("dc-motor"), [1.0, 0.0], None
             taps = np.hanning(self.order + 2)[1:-1]
             denominator = [1, -1] + [0] * (self.order - 1)
-            controller = synthesis.Controller.from_transfer_function(
+            controller = synthesis.error_transfer_function(
                 2 * taps / taps.sum() / self.order, denominator, dt=plant.dt
             )
         else:

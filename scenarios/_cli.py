@@ -5,7 +5,7 @@ import sys
 import typer
 
 from plants import CipherloopError, InputError
-from scenarios import _bench, _cli_run, _cli_server, _cli_synthesis
+from scenarios import _bench, _cli_run, _cli_server, _cli_sweep, _cli_synthesis
 from scenarios._terminal import say
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ for command in (
     _cli_synthesis.check,
     _cli_server.keygen,
     _cli_server.serve,
+    _cli_sweep.sweep,
     _bench.bench,
 ):
     app.command()(command)

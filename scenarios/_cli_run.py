@@ -6,12 +6,13 @@ from typing import Annotated, Any
 import typer
 
 from encrypted_runtime import Remote, Run, RunInterrupted, RunStoppedError
+from encrypted_runtime._display import run_rows
 from plants import InputError
-from scenarios._facts import run_rows
+from plants._display import printable
 from scenarios._outputs import require_writable, save_run
 from scenarios._scenario import load_scenario
-from scenarios._terminal import printable, progress_bar, say, show_table
-from synthesis import Design, save_controller
+from scenarios._terminal import progress_bar, say, show_table
+from synthesis import Design
 
 ScenarioSource = Annotated[
     str,
@@ -71,9 +72,7 @@ def run(
 
 
 def _finish(result: Run, design: Design | None, folder: Path) -> None:
-    save_run(result, folder)
-    if design:
-        save_controller(design, folder / "integer-controller.json")
+    save_run(result, folder, design)
     show_table(run_rows(result))
     for warning in result.warnings:
         say(f"warning: {warning}")

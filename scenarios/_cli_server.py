@@ -9,7 +9,7 @@ import typer
 
 from encrypted_runtime import Server, create_credentials
 from encrypted_runtime._server import DEFAULT_ADDRESS
-from scenarios._terminal import printable
+from plants._display import printable
 
 
 def keygen(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -9,10 +9,12 @@ import typer
 
 import synthesis
 from plants import InfeasibleError, InputError, load_plant
-from scenarios._facts import certificate_rows
-from scenarios._terminal import printable, progress_bar, say, show_table
+from plants._display import printable
+from scenarios._outputs import plot_design, require_writable, save_figure
+from scenarios._terminal import progress_bar, say, show_table
 from synthesis import Certificate, Design, load_controller
 from synthesis._certificate import REFERENCE_TOLERANCE, stable_loop
+from synthesis._display import certificate_rows
 
 Number = TypeVar("Number", float, complex)
 
@@ -25,6 +27,9 @@ PoleRadius = Annotated[float | None, typer.Option(metavar="R", help="Keep the po
 MaxOrder = Annotated[int | None, typer.Option(metavar="N", help="Use at most N states.")]
 Method = Annotated[
     str, typer.Option(metavar="search|paper", help="The lattice search, or the paper's algorithm.")
+]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE.png", help="Draw poles, sensitivity and step response.")
 ]
 InitialPoles = Annotated[
     str | None,
@@ -45,6 +50,7 @@ def design(
     strictly_proper: Annotated[
         bool, typer.Option("--strictly-proper", help="Leave a full period for the computation.")
     ] = False,
+    plot: Plot = None,
     method: Method = "search",
     initial_poles: InitialPoles = None,
     biproper: Annotated[
@@ -55,7 +61,7 @@ def design(
     ] = False,
 ) -> None:
     """Design an integer controller that stabilises a plant."""
-    _require_new(output, plant)
+    _check_outputs(output, plot, plant)
     with progress_bar("searching") as progress:
         result = synthesis.stabilize(
             load_plant(plant),
@@ -66,7 +72,7 @@ def design(
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),
         )
-    _deliver(result, output)
+    _deliver(result, output, plot)
 
 
 def convert(
@@ -79,20 +85,22 @@ def convert(
         str | None,
         typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
     ] = None,
+    plot: Plot = None,
     method: Method = "search",
     initial_poles: InitialPoles = None,
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
-    _require_new(output, plant)
+    _check_outputs(output, plot, plant)
+    model = load_plant(plant)
     with progress_bar("searching") as progress:
         result = synthesis.convert(
-            load_plant(plant),
-            load_controller(controller),
+            model,
+            load_controller(controller, dt=model.dt),
             plant_state=_numbers("--plant-state", plant_state, float),
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),
         )
-    _deliver(result, output)
+    _deliver(result, output, plot)
 
 
 def check(
@@ -103,9 +111,10 @@ def check(
     ] = None,
 ) -> None:
     """Recompute a controller's certificate. Exits with 1 unless it holds."""
-    model, checked = load_plant(plant), load_controller(controller)
+    model = load_plant(plant)
+    checked = load_controller(controller, dt=model.dt)
     if original:
-        checked = replace(checked, original=load_controller(original))
+        checked = replace(checked, original=load_controller(original, dt=model.dt))
     certificate = synthesis.certify(model, checked)
     _show(certificate)
     stable_loop(model, checked)
@@ -149,13 +158,21 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
     return numbers
 
 
-def _require_new(output: Path, plant: Path) -> None:
+def _check_outputs(output: Path, plot: Path | None, plant: Path) -> None:
     if output.resolve() == plant.resolve():
         raise InputError(f"{output} is the plant file, and would be lost. Give -o another name.")
+    if output.suffix.lower() in (".toml", ".mat", ".npz", ".png"):
+        raise InputError(f"controllers are written as JSON, not as {output.name}. End -o in .json.")
+    if plot and plot.suffix.lower() != ".png":
+        raise InputError(f"the plot is a PNG, not {plot.name}. End --plot in .png.")
+    for path in filter(None, (output, plot)):
+        require_writable(path.parent)
 
 
-def _deliver(result: Design, output: Path) -> None:
+def _deliver(result: Design, output: Path, plot: Path | None) -> None:
     synthesis.save_controller(result, output)
+    if plot:
+        save_figure(plot_design(result), plot)
     _show(result.certificate)
     print(printable(f"method: {result.method}; written to {output}"))
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from encrypted_runtime import Run
 from plants import InputError
-from plants._atomic import PathLike, replacing
+from plants._atomic import PathLike, replacing, write_text
 from plants._documents import write_document
+from synthesis import Design, save_controller
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,17 +18,35 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 2048
 
 
-def save_run(run: Run, folder: PathLike) -> None:
-    """Write ``trajectory.csv``, ``summary.json`` and ``run.png``, each atomically."""
+def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
+    """Write ``trajectory.csv``, ``summary.json``, ``run.png`` and ``report.html``, each atomically.
+
+    With the `design` that made the controller, the report compares it with that design's baseline,
+    and ``integer-controller.json`` is written too.
+    """
+    from scenarios._report import report_html
+
     folder = Path(folder)
     _write_trajectory(run, folder / "trajectory.csv")
     write_document(folder / "summary.json", run.summary())
+    if design:
+        save_controller(design, folder / "integer-controller.json")
     save_figure(run.plot(), folder / "run.png")
+    write_text(folder / "report.html", report_html(run, design))
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
+    from encrypted_runtime._plot import png_bytes
+
     with replacing(path) as file:
-        figure.savefig(file, format="png")
+        file.write(png_bytes(figure))
+
+
+def plot_design(design: Design) -> "Figure":
+    """Draw a design's closed-loop poles, sensitivity and step response, beside its baseline's."""
+    from scenarios._loop_plots import design_figure
+
+    return design_figure(design)
 
 
 def require_writable(folder: Path) -> None:
@@ -35,7 +54,7 @@ def require_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
         raise InputError(
-            f"cannot write into {folder}: {existing} is not a writable folder. Change --out."
+            f"cannot write into {folder}: {existing} is not a writable folder. Pick another."
         )
 
 

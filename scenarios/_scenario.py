@@ -11,7 +11,8 @@ from plants import InputError, NonlinearPlant, Plant
 from plants._arrays import as_number
 from plants._atomic import PathLike
 from plants._catalogue import MODELS
-from plants._documents import located, read_document
+from plants._documents import located, parse_document, read_bytes, read_document
+from plants._files import PlantFile
 from plants._schema import suggestion
 from scenarios._scenario_file import (
     Change,
@@ -21,7 +22,8 @@ from scenarios._scenario_file import (
     RunTable,
     ScenarioFile,
 )
-from synthesis import Controller, Design, convert, load_controller, stabilize
+from synthesis import Controller, Design, convert, stabilize
+from synthesis._files import ControllerFile
 
 BUILTIN = Path(__file__).with_name("builtin")
 
@@ -62,7 +64,9 @@ def load_scenario(source: PathLike) -> Scenario:
     """Read a scenario from a TOML file, or take a built-in one by name."""
     path = find_scenario(source)
     with located(source):
-        return build_scenario(read_document(path), path)
+        return build_scenario(
+            read_document(path), path.stem, lambda name: read_bytes(path.parent / name)
+        )
 
 
 def find_scenario(source: PathLike) -> Path:
@@ -76,25 +80,24 @@ def find_scenario(source: PathLike) -> Path:
     return path
 
 
-def build_scenario(document: dict[str, Any], path: Path) -> Scenario:
+def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], bytes]) -> Scenario:
+    """`read` gives the contents of a file that the scenario names."""
     file = ScenarioFile.parse(document)
     with located("[plant]"):
         plant_table = PlantTable.parse(file.plant)
-        plant, nonlinear = _plant(plant_table, path.parent), _nonlinear(plant_table)
+        plant, nonlinear = _plant(plant_table, read)
     with located("[controller]"):
         table = ControllerTable.parse(file.controller)
-        controller = load_controller(path.parent / table.file) if table.file else None
-        if controller and (table.integral or table.strictly_proper):
-            raise InputError("integral and strictly_proper apply to a design, not to a file.")
+        controller = _controller(table, plant, plant_table.dt is not None, read)
     with located("[encryption]"):
         options = EncryptionTable.parse(file.encryption).model_dump()
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
-    options |= plant_table.model_dump(exclude={"file", "model", "parameters", "nonlinear"})
+    options |= plant_table.model_dump(exclude={"file", "model", "parameters", "dt", "nonlinear"})
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
-    return Scenario(file.name or path.stem, plant, nonlinear, controller, table, options)
+    return Scenario(file.name or name, plant, nonlinear, controller, table, options)
 
 
 def _signal(value: Any) -> Any:
@@ -107,20 +110,34 @@ def _signal(value: Any) -> Any:
     return value
 
 
-def _nonlinear(table: PlantTable) -> NonlinearPlant | None:
+def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
+    if len(table.given("file", "model")) != 1:
+        raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
     if table.nonlinear and table.model != "cart-pendulum":
         raise InputError(
             'only model = "cart-pendulum" has a nonlinear form. '
             "For your own dynamics, use plants.NonlinearPlant from Python."
         )
-    return plants.nonlinear_cart_pendulum(**table.parameters) if table.nonlinear else None
-
-
-def _plant(table: PlantTable, folder: Path) -> Plant:
-    if len(table.given("file", "model")) != 1:
-        raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
     if table.file is not None:
         if table.parameters:
             raise InputError("parameters belong to a model. Remove them, or remove file.")
-        return plants.load_plant(folder / table.file)
-    return plants.built_in(table.model or "", **table.parameters)
+        with located(table.file):
+            return PlantFile.parse(parse_document(read(table.file), table.file)).build(
+                table.dt
+            ), None
+    parameters = table.parameters | ({} if table.dt is None else {"dt": table.dt})
+    plant = plants.built_in(table.model or "", **parameters)
+    return plant, plants.nonlinear_cart_pendulum(**parameters) if table.nonlinear else None
+
+
+def _controller(
+    table: ControllerTable, plant: Plant, resample: bool, read: Callable[[str], bytes]
+) -> Controller | None:
+    sources = table.given("file", "pid")
+    if not sources:
+        return None
+    if len(sources) > 1 or table.integral or table.strictly_proper:
+        raise InputError("give one of: file; pid; or a design's integral and strictly_proper.")
+    with located(table.file or "pid"):
+        document = table.pid if table.file is None else parse_document(read(table.file), table.file)
+        return ControllerFile.parse(document).build(plant.dt, resample=resample)

@@ -13,12 +13,16 @@ class ScenarioFile(VersionedSchema):
     controller: Any = {}
     encryption: Any = {}
     run: Any = {}
+    sweep: Any = {}
 
 
 class PlantTable(Schema):
+    ALIASES: ClassVar[dict[str, str]] = {"ts": "dt"}
+
     file: str | None = None
     model: str | None = None
     parameters: dict[str, Any] = {}
+    dt: Any = None
     nonlinear: bool = False
     initial_state: Any = None
     initial_spread: Any = None
@@ -30,6 +34,7 @@ class PlantTable(Schema):
 
 class ControllerTable(Schema):
     file: str | None = None
+    pid: dict[str, Any] | None = None
     method: Literal["search", "paper"] = "search"
     pole_radius: Any = None
     max_order: Any = None
@@ -53,6 +58,14 @@ class RunTable(Schema):
     loops: Any = 1
     seed: Any = 0
     realtime: bool = False
+
+
+TABLES: dict[str, type[Schema]] = {
+    "plant": PlantTable,
+    "controller": ControllerTable,
+    "encryption": EncryptionTable,
+    "run": RunTable,
+}
 
 
 class Change(Schema):

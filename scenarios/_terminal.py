@@ -9,10 +9,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-
-def printable(text: str) -> str:
-    """Names from users' files must not be able to drive the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+from plants._display import printable
 
 
 def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:

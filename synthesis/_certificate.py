@@ -1,12 +1,16 @@
 """What is proved about a loop, from the numbers exactly as they are stored."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from plants import InfeasibleError, InputError, Plant
+from plants._foreign import System
 from synthesis._closed_loop import ClosedLoop
 from synthesis._controller import Controller
+from synthesis._display import certificate_html
+from synthesis._forms import as_loop
 from synthesis._margins import margins
 
 REFERENCE_TOLERANCE = 1e-6
@@ -95,9 +99,13 @@ class Certificate:
             )
         return tuple(notes)
 
+    def _repr_html_(self) -> str:
+        return certificate_html(self)
 
-def certify(plant: Plant, controller: Controller) -> Certificate:
+
+def certify(plant: Plant | System, controller: Controller | System) -> Certificate:
     """Compute the certificate of a loop. An unstable loop gives one whose `holds` is false."""
+    plant, controller = as_loop(plant, controller)
     loop = ClosedLoop(plant, controller)
     certificate = describe(loop, controller)
     if controller.original is None or not certificate.stable:
@@ -131,12 +139,19 @@ def describe(loop: ClosedLoop, controller: Controller) -> Certificate:
 def stable_loop(plant: Plant, controller: Controller) -> ClosedLoop:
     """Close the loop, and raise unless it is stable."""
     loop = ClosedLoop(plant, controller)
-    if loop.pole_radius >= 1:
-        raise InfeasibleError(
-            f"the controller does not stabilise the plant: the closed-loop pole radius is "
-            f"{loop.pole_radius:.6g}, and it must be below 1. Retune it, or design a new one."
-        )
-    return loop
+    if loop.pole_radius < 1:
+        return loop
+    remedy = "Retune it, or design a new one."
+    with suppress(InputError):
+        if ClosedLoop(plant, replace(controller, G=-controller.G, J=-controller.J)).pole_radius < 1:
+            remedy = (
+                "It does with the opposite sign, so negate it: F, G, H, J give u with no minus "
+                "sign, while num, den, PID gains and A, B, C, D mean u = C(r - y)."
+            )
+    raise InfeasibleError(
+        f"the controller does not stabilise the plant: the closed-loop pole radius is "
+        f"{loop.pole_radius:.6g}, and it must be below 1. {remedy}"
+    )
 
 
 def reference_change(before: ClosedLoop, after: ClosedLoop) -> float:

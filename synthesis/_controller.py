@@ -1,6 +1,7 @@
 """The linear controller."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +20,9 @@ from plants._arrays import (
     require_same_period,
     set_fields,
 )
+from plants._foreign import control_system, scipy_system
 from plants._linear import optional_matrix
-from plants._realization import Matrices, monic_fraction, observer_form
+from plants._realization import Matrices
 
 # Beyond this a double no longer tells an integer from its neighbours.
 LARGEST_INTEGER = 2**53
@@ -94,13 +96,6 @@ class Controller:
             original=original,
         )
 
-    @classmethod
-    def from_transfer_function(
-        cls, num: ArrayLike, den: ArrayLike, *, dt: float, name: str = ""
-    ) -> "Controller":
-        """Error feedback, ``u = C(r - y)``, from coefficients in descending powers of ``z``."""
-        return error_feedback(observer_form(*monic_fraction(num, den)), dt, name)
-
     @property
     def order(self) -> int:
         """Number of states."""
@@ -116,11 +111,18 @@ class Controller:
         """Whether every entry of `F` is an integer."""
         return self.F.dtype.kind == "i"
 
+    def to_control(self) -> Any:
+        """As a python-control ``StateSpace`` from the inputs ``y[0].., r[0]..`` to ``u``."""
+        counts = {"y": self.J.shape[1], "r": self.references, "u": len(self.H)}
+        y, r, u = ([f"{name}[{i}]" for i in range(count)] for name, count in counts.items())
+        return control_system(*self._stacked(), self.dt, inputs=y + r, outputs=u)
 
-def error_feedback(matrices: Matrices, dt: float, name: str) -> Controller:
-    """The controller that applies a system to ``r - y``."""
-    A, B, C, D = matrices
-    return Controller(F=A, G=0.0 - B, P=B, H=C, J=0.0 - D, Q=D, dt=dt, name=name)
+    def to_scipy(self) -> Any:
+        """As a discrete ``scipy.signal.StateSpace`` from ``y``, then ``r``, to ``u``."""
+        return scipy_system(*self._stacked(), self.dt)
+
+    def _stacked(self) -> Matrices:
+        return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
 
 
 def require_compatible(plant: Plant, controller: Controller) -> None:

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from plants import InfeasibleError, Plant
 from plants._arrays import as_vector
+from plants._foreign import System
 from plants._threads import one_thread
 from synthesis import _paper_routes as paper
 from synthesis._certificate import REFERENCE_TOLERANCE, certify, reference_change, stable_loop
 from synthesis._closed_loop import ClosedLoop
 from synthesis._controller import Controller
 from synthesis._conversion_space import ConversionSpace
+from synthesis._forms import as_loop
 from synthesis._fractions import (
     controller_fraction,
     describe_roots,
@@ -33,8 +35,8 @@ ADDED_POLE_RADIUS = 0.9
 
 @one_thread()
 def convert(
-    plant: Plant,
-    controller: Controller,
+    plant: Plant | System,
+    controller: Controller | System,
     *,
     pole_radius: float | None = None,
     max_order: int | None = None,
@@ -47,7 +49,8 @@ def convert(
 
     The response from ``r`` to ``y`` stays exactly as it was. The search also keeps the integer
     factors of the denominator, such as an integrator, and stays near the original's sensitivity.
-    A controller that is already integer comes back unchanged.
+    A controller that is already integer comes back unchanged. A python-control or SciPy controller
+    means ``u = C(r - y)``; a continuous one is sampled at the plant's period by Tustin's rule.
 
     Parameters
     ----------
@@ -71,6 +74,7 @@ def convert(
     InfeasibleError
         If the controller does not stabilise the plant, or no certified conversion is found.
     """
+    plant, controller = as_loop(plant, controller)
     request = Request.of(plant, pole_radius, max_order, method, initial_poles)
     start = np.zeros(plant.order) if plant_state is None else plant_state
     start = as_vector("the plant's initial state", start, plant.order, "state of the plant")
@@ -82,7 +86,13 @@ def convert(
         )
     if controller.is_integer and controller.order <= request.max_order:
         certificate = certify(plant, controller)
-        return Design(controller=controller, certificate=certificate, method="unchanged")
+        return Design(
+            plant=plant,
+            controller=controller,
+            certificate=certificate,
+            baseline=controller.original,
+            method="unchanged",
+        )
     if plant.D.shape != (1, 1):
         raise InfeasibleError(
             f"only single loops can be converted, and this plant has {plant.inputs} input(s) and "
@@ -134,6 +144,8 @@ def convert(
     converted = replace(converted, name=name, original=replace(controller, original=None))
     converted = match_transient(plant, converted, start)
     return Design(
+        plant=plant,
+        baseline=converted.original,
         controller=converted,
         certificate=certify(plant, converted),
         method="paper" if trace else "search",

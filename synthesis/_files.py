@@ -4,57 +4,97 @@ import math
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
-from plants import InputError
-from plants._arrays import as_period
+from plants import InputError, state_space
+from plants._arrays import as_period, as_positive
 from plants._atomic import PathLike
 from plants._documents import located, read_document, write_document
-from plants._schema import VersionedSchema
+from plants._model_file import ModelFile
 from synthesis._certificate import Certificate
 from synthesis._controller import Controller
+from synthesis._forms import Sampling, discretized, error_feedback, error_transfer_function, pid
 from synthesis._request import Design
 
 
-class ControllerFile(VersionedSchema):
+class ControllerFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-controller"
+    ROLE: ClassVar[str] = "controller"
+    FORMS: ClassVar[dict[str, tuple[str, ...]]] = {
+        "F": ("F", "G", "H"),
+        **ModelFile.FORMS,
+        "kp": ("kp",),
+    }
+    ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {"discretization": "sampling"}
 
-    name: str = ""
-    source: str = ""
-    dt: Any = None
+    sampling: Sampling = "tustin"
     F: Any = None
     G: Any = None
     P: Any = None
     H: Any = None
     J: Any = None
     Q: Any = None
-    num: Any = None
-    den: Any = None
+    kp: Any = None
+    ki: Any = 0.0
+    kd: Any = 0.0
+    tf: Any = None
+    N: Any = None
     initial_state: Any = None
     original: Any = None
     # Written for people to read, and never used: a certificate is always recomputed.
     method: Any = None
     certificate: Any = None
 
-    def build(self) -> Controller:
-        dt = as_period(self.dt)
-        if bool(self.given(*"FGPHJQ")) == bool(self.given("num", "den")):
-            raise InputError("give the controller in one form: F, G, P, H, J, Q or num, den.")
-        if self.given("num", "den"):
-            self.require("num", "den")
-            controller = Controller.from_transfer_function(self.num, self.den, dt=dt)
+    def build(self, dt: float | None = None, *, resample: bool = False) -> Controller:
+        """A continuous controller takes `dt` if it has no period, or if `resample`."""
+        form = self.form()
+        continuous = self.continuous or form == "kp"
+        follows = continuous and dt is not None and (resample or self.dt is None)
+        dt = as_period(dt if follows else self.dt)
+        if "sampling" in self.model_fields_set and not continuous:
+            raise InputError(
+                "a sampling rule is given for a discrete model. Add continuous = true."
+            )
+        if form == "kp":
+            controller = pid(
+                self.kp, self.ki, self.kd, tf=self._filter(), dt=dt, sampling=self.sampling
+            )
+        elif form in ("den", "poles"):
+            controller = error_transfer_function(
+                *self.fraction(), dt=dt, continuous=continuous, sampling=self.sampling
+            )
         else:
-            self.require("F", "G", "H")
-            controller = Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
+            controller = self._state_space(form, dt)
+            controller = discretized(controller, self.sampling) if continuous else controller
         with located("original"):
             original = None if self.original is None else self.parse(self.original).build()
-        return replace(
-            controller, name=self.name, initial_state=self.initial_state, original=original
+        name = self.name or controller.name
+        return replace(controller, name=name, initial_state=self.initial_state, original=original)
+
+    def _state_space(self, form: str, dt: float) -> Controller:
+        if form == "F":
+            return Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
+        system = state_space(self.A, self.B, self.C, 0 if self.D is None else self.D, dt=dt)
+        return error_feedback((system.A, system.B, system.C, system.D), dt, "")
+
+    def _filter(self) -> Any:
+        if self.N is not None and self.tf is not None:
+            raise InputError("both tf and N give the derivative filter, as tf = 1 / N. Keep one.")
+        return (
+            1 / as_positive("N", self.N)
+            if self.N is not None
+            else 0
+            if self.tf is None
+            else self.tf
         )
 
 
-def load_controller(path: PathLike) -> Controller:
-    """Read a controller file. A certificate in it is ignored: call `certify`."""
+def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:
+    """Read a controller from JSON, TOML, ``.mat`` or ``.npz``.
+
+    `dt` is the period for PID gains or a continuous controller whose file states none. A
+    certificate in the file is ignored: call `certify`.
+    """
     with located(path):
-        return ControllerFile.parse(read_document(path)).build()
+        return ControllerFile.parse(read_document(path)).build(dt)
 
 
 def save_controller(controller: Controller | Design, path: PathLike) -> None:

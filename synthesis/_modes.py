@@ -1,7 +1,6 @@
 """The modes of a plant that no controller can move."""
 
 import numpy as np
-from flint import fmpq_mat, fmpq_poly
 
 from plants import InfeasibleError, Plant
 from plants._arrays import Array
@@ -19,7 +18,9 @@ def fixed_modes(plant: Plant) -> Array:
     # that can be moved.
     B, C = exact.matrix(plant.B), exact.matrix(plant.C)
     gain = np.random.default_rng(0).integers(1, 2**20, (plant.inputs, plant.outputs))
-    return exact.roots(_common_modes(A, A + B * exact.matrix(gain) * C))
+    moved = A + B * exact.matrix(gain) * C
+    modes = exact.roots(A.charpoly().gcd(moved.charpoly()))
+    return modes if np.any(np.abs(modes) >= 1) else np.append(modes, _nearly_fixed(plant))
 
 
 def require_stabilizable(plant: Plant, pole_radius: float | None, integral: bool) -> None:
@@ -51,5 +52,13 @@ def _holds_no_constant(plant: Plant) -> bool:
     return bool(np.linalg.matrix_rank(system, rtol=1e-14) < min(system.shape))
 
 
-def _common_modes(first: fmpq_mat, second: fmpq_mat) -> fmpq_poly:
-    return first.charpoly().gcd(second.charpoly())
+def _nearly_fixed(plant: Plant) -> Array:
+    """Unstable modes that only the rounding of the model connects to its inputs or outputs."""
+    A, B, C, _ = balanced(plant.A, plant.B, plant.C, plant.D)
+    B, C = B / (np.linalg.norm(B, axis=0) + 1e-300), C.T / (np.linalg.norm(C, axis=1) + 1e-300)
+    poles, found = np.linalg.eigvals(A), []
+    for pole in poles[np.abs(poles) >= 1 - 1e-12]:
+        shifted = pole * np.eye(len(A)) - A
+        tests = (np.hstack([shifted, B]), np.hstack([shifted.T, C]))
+        found += [pole] * any(np.linalg.matrix_rank(test, rtol=1e-14) < len(A) for test in tests)
+    return np.array(found, complex)

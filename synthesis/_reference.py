@@ -6,8 +6,9 @@ import numpy as np
 from flint import fmpq_mat
 from numpy.typing import ArrayLike
 
-from plants import InputError, Plant
+from plants import InputError, Plant, from_system
 from plants._arrays import as_vector
+from plants._foreign import System
 from synthesis import _exact as exact
 from synthesis._closed_loop import ClosedLoop
 from synthesis._controller import Controller
@@ -30,13 +31,15 @@ def with_tracking(plant: Plant, controller: Controller) -> Controller:
     return replace(controller, P=controller.H.T @ gains, Q=np.zeros_like(gains))
 
 
-def match_transient(plant: Plant, converted: Controller, plant_state: ArrayLike) -> Controller:
+def match_transient(
+    plant: Plant | System, converted: Controller, plant_state: ArrayLike
+) -> Controller:
     """Give a converted controller the initial state that reproduces its original's transient.
 
     With the plant starting from `plant_state`, ``u`` and ``y`` are then those of the original
     loop at every step, for any reference.
     """
-    original = converted.original
+    plant, original = from_system(plant), converted.original
     if original is None:
         raise InputError("the controller has no original to match. Give the result of convert().")
     start = as_vector("the plant's initial state", plant_state, plant.order, "state of the plant")

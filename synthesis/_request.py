@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -33,13 +33,19 @@ class Design:
     """An integer controller, and the certificate that holds for it.
 
     `method` is what made it: "search", "paper", or "unchanged" for a controller that was already
-    integer. `trace` holds the iterates of the paper's algorithm, if that was used.
+    integer. `baseline` is the original or the unconstrained design that the certificate compares
+    with. `trace` holds the iterates of the paper's algorithm, if that was used.
     """
 
-    controller: Controller
+    plant: Plant = field(repr=False)
+    controller: Controller = field(repr=False)
     certificate: Certificate
     method: str
-    trace: PaperTrace | None = None
+    baseline: Controller | None = field(default=None, repr=False)
+    trace: PaperTrace | None = field(default=None, repr=False)
+
+    def _repr_html_(self) -> str:
+        return f"<p>Integer controller; method: {self.method}</p>{self.certificate._repr_html_()}"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from plants import InfeasibleError, InputError, Plant
+from plants import InfeasibleError, InputError, Plant, from_system
+from plants._foreign import System
 from plants._threads import one_thread
 from synthesis import _exact as exact
 from synthesis import _paper_routes as paper
@@ -29,7 +30,7 @@ _HEALTHY_PEAK = 1.7
 
 @one_thread()
 def stabilize(
-    plant: Plant,
+    plant: Plant | System,
     *,
     pole_radius: float | None = None,
     max_order: int | None = None,
@@ -70,6 +71,7 @@ def stabilize(
     InfeasibleError
         If no certified controller meets the targets.
     """
+    plant = from_system(plant)
     request = Request.of(plant, pole_radius, max_order, method, initial_poles)
     if (biproper or fir) and not request.by_paper:
         raise InputError("--biproper and --fir belong to the paper's method. Add --method paper.")
@@ -156,8 +158,15 @@ def _finished(
 ) -> Design:
     controller = replace(with_tracking(plant, controller), name="integer design")
     certificate = certify(plant, controller)
-    for design in lqg_designs(
-        scaled, min(radius or 1, 1 - 1e-9) if radius else certificate.pole_radius
-    )[:1]:
-        certificate = replace(certificate, baseline=certify(plant, design.controller()))
-    return Design(controller=controller, certificate=certificate, method=method)
+    designs = lqg_designs(
+        scaled, radius if radius and radius < 1 else max(certificate.pole_radius, 0.3)
+    )
+    baseline = designs[0].controller() if designs else None
+    certificate = replace(certificate, baseline=certify(plant, baseline) if baseline else None)
+    return Design(
+        plant=plant,
+        controller=controller,
+        certificate=certificate,
+        method=method,
+        baseline=baseline,
+    )

@@ -11,7 +11,7 @@ from encrypted_runtime._conditions import Conditions
 from encrypted_runtime._layout import Layout
 from plants import InputError
 from scenarios._bench_cases import Case, measure, tables
-from synthesis import Controller
+from synthesis import Controller, error_transfer_function
 
 TANKS = plants.built_in("quadruple-tank")
 
@@ -46,7 +46,7 @@ def test_unobservable_controller_states(seed):
 def test_reencrypting_a_static_gain_and_a_plant_with_feedthrough():
     plant = plants.transfer_function([0.5, 0.2], [1, -0.7], dt=1)
     for den in ([1], [1, -0.4]):
-        controller = Controller.from_transfer_function([0.3, 0.1][: len(den)], den, dt=1)
+        controller = error_transfer_function([0.3, 0.1][: len(den)], den, dt=1)
         assert_follows(plant, controller, 40, [1], 0.5, mode="reencrypt")
 
 

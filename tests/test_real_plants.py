@@ -13,10 +13,10 @@ from encrypted_runtime import RunInterrupted, RunStoppedError, simulate
 from plants import InputError, NonlinearPlant
 from plants._nonlinear import advance
 from scenarios._scenario import BUILTIN
-from synthesis import Controller
+from synthesis import Controller, error_transfer_function
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.1)
-PI = Controller.from_transfer_function([1, -0.7], [1, -1], dt=0.1)
+PI = error_transfer_function([1, -0.7], [1, -1], dt=0.1)
 
 
 def test_the_nonlinear_pendulum_conserves_energy_and_matches_an_ode_solver():

@@ -25,10 +25,10 @@ from encrypted_runtime import (
 )
 from encrypted_runtime._wire import Kind, Message
 from plants import InfeasibleError, InputError
-from synthesis import Controller
+from synthesis import error_transfer_function
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.01)
-PI = Controller.from_transfer_function([1, -0.7], [1, -1], dt=0.01)
+PI = error_transfer_function([1, -0.7], [1, -1], dt=0.01)
 SCENARIO = """
 plant = { file = "plant.json", initial_state = [0, 0, 0.1, -0.1] }
 controller = { file = "integer.json" }
@@ -267,7 +267,7 @@ def test_limits_idle_plants_and_shutdown(keys):
             assert first._stepper.link.rebuilds == 1
         with pytest.raises(InfeasibleError, match="closed"):
             first.step(0, 1)
-        taps = Controller.from_transfer_function([0.1], np.eye(1, 41)[0], dt=0.01)
+        taps = error_transfer_function([0.1], np.eye(1, 41)[0], dt=0.01)
         with pytest.raises(LinkError, match="cannot run remotely"):
             simulate(LAG, taps, steps=1, loops=60_000, initial_spread=1.0, remote=remote)
         own.process.send_signal(signal.SIGTERM)

@@ -22,7 +22,7 @@ from support import (
 import plants
 from encrypted_runtime import simulate
 from plants import InfeasibleError, InputError
-from synthesis import Controller, _search, certify, convert, stabilize
+from synthesis import _search, certify, convert, error_transfer_function, stabilize
 from synthesis._lattice import near_points
 
 
@@ -142,7 +142,7 @@ def test_a_zero_at_one_allows_neither_tracking_nor_an_integrator():
 
 def test_an_integrator_hidden_by_rounding_is_kept():
     plant = plants.built_in("dc-motor")
-    original = Controller.from_transfer_function([30, -45, 16.5], [1, -1.3, 0.3], dt=plant.dt)
+    original = error_transfer_function([30, -45, 16.5], [1, -1.3, 0.3], dt=plant.dt)
     assert sum(map(Fraction, original.F[:, 0])) != 1
     converted = convert(plant, original).controller
     assert converted.F[:, 0].sum() == 1
@@ -150,7 +150,7 @@ def test_an_integrator_hidden_by_rounding_is_kept():
 
 def test_a_conversion_removes_an_algebraic_loop():
     plant = plants.transfer_function([0.5, 0.2], [1, -0.7], dt=1)
-    original = Controller.from_transfer_function([0.6, -0.2], [1, -0.4], dt=1)
+    original = error_transfer_function([0.6, -0.2], [1, -0.4], dt=1)
     assert_sound(plant, convert(plant, original), 0.9)
 
 

@@ -1,0 +1,60 @@
+"""The manual's commands and code are run as they are written."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"(?:Save as `(\S+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def follow(page, cli, languages):
+    variables, count = {"__name__": "reader"}, 0
+    for name, language, text in BLOCK.findall((ROOT / page).read_text()):
+        if name:
+            Path(name).write_text(text)
+        elif language in languages:
+            count += 1
+            if language == "python":
+                exec(text, variables)
+            for line in text.splitlines() if language == "sh" else ():
+                program, *words = shlex.split(line)
+                outcome = cli(*words)
+                assert (program, outcome.status) == ("cipherloop", 0), outcome.err
+    return count
+
+
+def test_the_tutorial_reaches_its_report(cli):
+    assert follow("docs/tutorial.md", cli, ("python", "sh")) == 6
+    for folder in (Path("results"), Path("results-python")):
+        assert "stayed inside its bound" in (folder / "report.html").read_text()
+        assert json.loads((folder / "summary.json").read_text())["controller_order"] == 3
+    assert Path("sweep/sweep.csv").read_text().count(",ok,") == 4
+
+
+@pytest.mark.parametrize(
+    ("page", "language"),
+    [
+        ("README.md", "python"),
+        ("docs/api.md", "python"),
+        ("docs/plants.md", "python"),
+        ("docs/sweeps.md", "sh"),
+    ],
+)
+def test_examples_run(cli, page, language):
+    assert follow(page, cli, [language]) > 0
+
+
+@pytest.mark.parametrize(
+    "page", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
