@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -62,7 +63,10 @@ class Channel:
         self._accepted, self._failures = False, 0
         self._connect()
 
-    def request(self, message: Message, deadline: float) -> Message:
+    def request(
+        self, message: Message, deadline: float, meanwhile: Callable[[], None] | None = None
+    ) -> Message:
+        """`meanwhile` is work to do while the message is on its way."""
         data, start = message.pack(), time.monotonic()
         transfer_s = len(data) / _SLOW_BYTES_PER_S if message.kind == Kind.SETUP else 0.0
         wait_s, silent_since = max(4 * self._usual_s, _LEAST_WAIT_S, transfer_s), start
@@ -79,7 +83,9 @@ class Channel:
                 self._check_handshakes()
                 continue
             self.resends, sends = self.resends + (sends > 0), sends + 1
-            if answer := self._await(message, min(now + wait_s, deadline)):
+            if meanwhile:
+                meanwhile()
+            if answer := self._await(message, min(time.monotonic() + wait_s, deadline)):
                 if message.kind == Kind.STEP:
                     # An answer that came after a repeat only shows that the wait may be too short.
                     taken_s = min(time.monotonic() - start, 2 * self._usual_s + _LEAST_WAIT_S)
@@ -100,8 +106,12 @@ class Channel:
             self._disconnect(linger_ms=200)
 
     def _await(self, request: Message, until: float) -> Message | None:
-        while (left_s := until - time.monotonic()) > 0 and self._socket.poll(int(1e3 * left_s) + 1):
-            data = self._socket.recv_multipart()[0]
+        while (left_s := until - time.monotonic()) > 0:
+            self._socket.rcvtimeo = int(1e3 * left_s) + 1
+            try:
+                data = self._socket.recv()
+            except zmq.Again:
+                break
             try:
                 answer = Message.unpack(data)
             except VersionError as error:

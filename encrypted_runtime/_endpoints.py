@@ -1,6 +1,8 @@
 """The trusted ends of the loop: the sensor encrypts, the actuator decrypts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from encrypted_runtime._plan import Program
 from encrypted_runtime._scheme import Ciphertext, SecretKey
@@ -17,10 +19,6 @@ class Sensor:
         while len(self._pads) < self._program.layout.batches:
             self._pads.append(self._key.encrypt_zero())
 
-    def seal(self, signals: Array) -> list[bytes]:
-        """For the network, in the seeded form."""
-        return [self._key.encrypt_to_bytes(part) for part in self._program.polynomials(signals)]
-
     def encrypt(self, signals: Array) -> list[Ciphertext]:
         self.prepare()
         # Taken off the shelf first, so that no failure below can leave one to be used again.
@@ -28,6 +26,25 @@ class Sensor:
         for pad, polynomial in zip(pads, self._program.polynomials(signals), strict=True):
             self._key.scheme.add_message(pad, polynomial)
         return pads
+
+
+class SeededSensor:
+    """The sensor for a network: its ciphertexts are bytes, in the seeded form."""
+
+    def __init__(self, program: Program, key: SecretKey) -> None:
+        self._key, self._program = key, program
+        self._pads: list[Callable[[Array], bytes]] = []
+
+    def prepare(self) -> None:
+        while len(self._pads) < self._program.layout.batches:
+            self._pads.append(self._key.scheme.seeded_pad(self._key.encrypt_to_bytes(np.zeros(1))))
+
+    def encrypt(self, signals: Array) -> list[bytes]:
+        self.prepare()
+        pads, self._pads = self._pads, []
+        return [
+            seal(part) for seal, part in zip(pads, self._program.polynomials(signals), strict=True)
+        ]
 
 
 class Actuator:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from encrypted_runtime import _setup_codec as codec
 from encrypted_runtime._channel import Channel, LinkError, Remote
-from encrypted_runtime._endpoints import Sensor
+from encrypted_runtime._endpoints import SeededSensor, Sensor
 from encrypted_runtime._evaluator import Evaluator
 from encrypted_runtime._monitor import Monitor
 from encrypted_runtime._plan import Program
@@ -56,7 +56,8 @@ class LocalLink:
     def exchange(self, signals: Array) -> list[Ciphertext]:
         replies = self._evaluator.step(self._sensor.encrypt(signals))
         if self.traffic == (0, 0):
-            sent, received = self._sensor.seal(signals), map(self._key.scheme.to_bytes, replies)
+            sent = SeededSensor(self._program, self._key).encrypt(signals)
+            received = map(self._key.scheme.to_bytes, replies)
             self.traffic = (sum(map(len, sent)), sum(map(len, received)))
         return replies
 
@@ -82,7 +83,7 @@ class RemoteLink:
 
     def start(self, key: SecretKey) -> None:
         layout = self._program.layout
-        self._key, self._sensor = key, Sensor(self._program, key)
+        self._key, self._sensor = key, SeededSensor(self._program, key)
         self._setup = make_setup(
             self._program, self._monitor, key.scheme.modulus, key.encrypt_to_bytes
         )
@@ -106,13 +107,13 @@ class RemoteLink:
         self._send_setup(time.monotonic() + self._timeout_s)
 
     def prepare(self) -> None:
-        """A seeded ciphertext cannot be made ahead of its message. The server does prepare."""
+        self._sensor.prepare()
 
     def exchange(self, signals: Array) -> list[Ciphertext]:
-        sealed, deadline = self._sensor.seal(signals), time.monotonic() + self._timeout_s
+        sealed, deadline = self._sensor.encrypt(signals), time.monotonic() + self._timeout_s
         while True:
             request = Message(Kind.STEP, self._epoch, self._monitor.steps, sealed)
-            answer = self._channel.request(request, deadline)
+            answer = self._channel.request(request, deadline, meanwhile=self.prepare)
             if answer.kind == Kind.RESULT:
                 break
             key = self._key

@@ -47,7 +47,7 @@ class Scheme(ABC):
             )
         self.primes = [prime.value() for prime in primes[: parameters.primes]]
         self.ops = sealapi.Evaluator(self.context)
-        self._scratch: _ScratchFile | None = None
+        self._incoming, self._outgoing = _ScratchFile(), _ScratchFile()
         self._screens: dict[tuple[int, bool], Screen] = {}
 
     @abstractmethod
@@ -66,20 +66,42 @@ class Scheme(ABC):
         self.ops.add_plain_inplace(pad, self.encode(coefficients))
 
     def to_bytes(self, ciphertext: Ciphertext) -> bytes:
-        scratch = self._scratch = self._scratch or _ScratchFile()
-        ciphertext.save(scratch.path)
-        return scratch.read()
+        ciphertext.save(self._outgoing.path)
+        return self._outgoing.read()
 
     def from_bytes(self, data: bytes, size: int = 2, seeded: bool = True) -> Ciphertext:
         """Load a peer's ciphertext of exactly that form, or raise `MalformedError`."""
+        return self._load(self._screen(size, seeded)(data))
+
+    def seeded_pad(self, seeded_zero: bytes) -> Callable[[Array], bytes]:
+        """A function, to call once, that puts a message into this seeded encryption of zero.
+
+        Adding a plaintext changes only a ciphertext's first polynomial. The seed still stands for
+        the second, so SEAL's sum can go back in its place.
+        """
+        screen = self._screen(2, True)
+        form, first = bytearray(screen(seeded_zero)), screen.first_polynomial
+        unused = [self._load(form)]
+
+        def seal(coefficients: Array) -> bytes:
+            pad = unused.pop()
+            self.ops.add_plain_inplace(pad, self.encode(coefficients))
+            form[first] = self._screen(2, False)(self.to_bytes(pad))[first]
+            return bytes(form)
+
+        return seal
+
+    def _screen(self, size: int, seeded: bool) -> Screen:
         if (size, seeded) not in self._screens:
             parms_id = self.context.first_parms_id()
             self._screens[size, seeded] = Screen(self.parameters, parms_id, size, seeded)
-        scratch = self._scratch = self._scratch or _ScratchFile()
-        scratch.write(self._screens[size, seeded](data))
+        return self._screens[size, seeded]
+
+    def _load(self, data: bytes | bytearray) -> Ciphertext:
+        self._incoming.write(data)
         ciphertext = new_ciphertext()
         try:
-            ciphertext.load(self.context, scratch.path)
+            ciphertext.load(self.context, self._incoming.path)
         except (RuntimeError, ValueError):
             raise MalformedError("a ciphertext's coefficients are out of range") from None
         return ciphertext
@@ -135,7 +157,7 @@ class _ScratchFile:
         self._file.seek(0)
         return self._file.readall()
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | bytearray) -> None:
+        """What lies beyond stays: SEAL reads only as far as its header says."""
         self._file.seek(0)
         self._file.write(data)
-        self._file.truncate()

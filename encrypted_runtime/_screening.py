@@ -32,6 +32,8 @@ class Screen:
             "<4Q?3QdQ", *parms_id, parameters.scheme == "ckks", size, degree, primes, 1.0, 1
         )
         self._end = len(self._metadata) + _HEADER.size + 8 + 8 * self._words
+        start = self._end - 8 * self._words + _HEADER.size
+        self.first_polynomial = slice(start, start + 8 * degree * primes)
         self._length = self._end + seeded * (_HEADER.size + 1 + _SEED_BYTES)
         self._inflater = zstandard.ZstdDecompressor(max_window_size=1 << 23)
 

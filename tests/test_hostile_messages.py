@@ -40,7 +40,12 @@ def honest(server, keys, pendulum, paper_design):
 
 
 def with_body(part, body):
-    return part[:8] + (16 + len(body)).to_bytes(8, "little") + body
+    """The part, with this compressed body in place of its own."""
+    return part[:5] + b"\2\0\0" + (16 + len(body)).to_bytes(8, "little") + body
+
+
+def body_of(part):
+    return zstandard.decompress(part[16:]) if part[5] else part[16:]
 
 
 def flipped(dice, data, within):
@@ -69,7 +74,7 @@ def damaged(dice, message):
         description[dice.choice(list(description))] = dice.choice(odd)
         parts[0] = json.dumps(description).encode()
     else:
-        inner = zstandard.decompress(parts[-1][16:])
+        inner = body_of(parts[-1])
         inner = flipped(dice, inner[::-1], 90)[::-1] if kind == 6 else flipped(dice, inner, 140)
         parts[-1] = with_body(parts[-1], zstandard.compress(inner))
     return replace(message, parts=parts).pack()
@@ -137,7 +142,7 @@ def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
     sessions, (setup, step, *_) = Sessions(4, 60), honest
     sessions.answer(b"a", setup.pack())
     monkeypatch.setattr(_scheme._ScratchFile, "write", lambda *_: pytest.fail("SEAL was reached"))
-    part, inner = step.parts[0], zstandard.decompress(step.parts[0][16:])
+    part, inner = step.parts[0], body_of(step.parts[0])
     weak = json.loads(setup.parts[0]) | {"ring_degree": 1024}
     for message, answer in [
         (replace(step, step=5), Kind.FORGOTTEN),

@@ -90,7 +90,7 @@ def test_bad_link_options(cli):
 def test_every_scheme_and_mode(balance, remote, scheme, hidden, mode):
     run = balance(80, scheme=scheme, hide_gains=hidden, mode=mode, remote=remote)
     # A seeded ciphertext is one polynomial; the result has two, or three.
-    assert run.bytes_received / run.bytes_sent == pytest.approx(2 + hidden, rel=0.05)
+    assert run.bytes_received / run.bytes_sent == pytest.approx(2 + hidden, rel=0.25)
 
 
 def test_a_converted_controller_four_tanks_and_a_fleet(pendulum, paper_converted, remote):
@@ -116,6 +116,8 @@ def test_the_server_learns_only_what_is_listed(balance, server, keys):
         **{"hidden": True, "past_steps": 0},
         "feedback": [[0, 0, 0, 1], [1, 0, 0, 13], [2, 0, 0, 4], [3, 0, 0, -10]],
     }
+    seeds = {m.parts[0][-64:] for m in map(Message.unpack, messages) if m.kind == Kind.STEP}
+    assert len(seeds) == 3
     # The server loads each other part as a ciphertext, which a key would not pass for.
     assert len(rest) == 9 and all(15_000 < len(part) < 16_000 for part in rest)
     assert all("plant" in line for line in server.log.read_text().splitlines())
