@@ -88,8 +88,9 @@ def tables() -> dict[str, list[Case]]:
 
 def measure(case: Case, seconds: float, repeats: int) -> Measurement:
     """Long minus short runs, with the unit measured around each pair. Call it in a new process."""
-    run, _ = case.run(_SHORT_STEPS)
-    extra = max(int(1e3 * seconds / run.step_ms.median), 20)
+    run, short_s = case.run(_SHORT_STEPS)
+    # The difference has to stand well clear of the time that planning takes.
+    extra = int(1e3 * max(seconds, 2 * short_s) / run.step_ms.median)
     costs, ratios = [], []
     for _ in range(repeats):
         before, (_, short_s) = round_trip_s(200), case.run(_SHORT_STEPS)

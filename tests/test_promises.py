@@ -1,0 +1,76 @@
+"""Exports and stored files of earlier releases. Add to these; never change or remove."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+import scenarios
+import synthesis
+
+STORED = Path(__file__).with_name("stored")
+EXPORTS = {
+    "plants": [
+        "CipherloopError",
+        "InfeasibleError",
+        "InputError",
+        "NonlinearPlant",
+        "Plant",
+        "built_in",
+        "cart_pendulum",
+        "from_system",
+        "load_plant",
+        "nonlinear_cart_pendulum",
+        "save_plant",
+        "state_space",
+        "transfer_function",
+    ],
+    "synthesis": [
+        "Certificate",
+        "Controller",
+        "Design",
+        "PaperTrace",
+        "bezout_map",
+        "certify",
+        "convert",
+        "error_transfer_function",
+        "load_controller",
+        "match_transient",
+        "pid",
+        "save_controller",
+        "stabilize",
+    ],
+    "encrypted_runtime": [
+        "EncryptedController",
+        "LinkError",
+        "Plan",
+        "RangeError",
+        "Remote",
+        "Run",
+        "RunInterrupted",
+        "RunStoppedError",
+        "Server",
+        "Timing",
+        "ToleranceError",
+        "Trajectory",
+        "create_credentials",
+        "simulate",
+    ],
+    "scenarios": ["Scenario", "load_scenario", "plot_design", "save_run", "sweep"],
+}
+
+
+@pytest.mark.parametrize("package", EXPORTS)
+def test_exports(package):
+    assert importlib.import_module(package).__all__ == EXPORTS[package]
+
+
+def test_version_1_files_open_whole():
+    scenario = scenarios.load_scenario(STORED / "scenario-1.toml")
+    certificate = synthesis.certify(scenario.plant, scenario.controller)
+    assert certificate.holds
+    assert (certificate.order, certificate.baseline.order) == (3, 2)
+    run = scenario.run()
+    # This takes the stored initial state and the stored original.
+    assert run.encrypted.u == pytest.approx(run.original.u, abs=1.001e-3)
+    assert run.reference[-1] == 2
