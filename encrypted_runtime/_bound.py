@@ -94,6 +94,10 @@ class ErrorModel:
             )
         )
         balance = np.sqrt(result * (from_signal + 1e-100) / (from_gain + 1e-100))
+        # An idle channel would take any scale, but the errors of its gains still close a loop.
+        reach = self.channel_signals @ self.loop.result.sum(axis=1)
+        loop_gain = self._gain_error_sum(parameters, layout) * reach * np.count_nonzero(reach)
+        balance = np.minimum(balance, 0.5 * result / (loop_gain + 1e-100))
         return [
             Scales(np.clip(np.minimum(balance, most) * factor, least, most), result)
             for factor in (1, 1 / 2, 1 / 8, 1 / 64, 1 / 1024)

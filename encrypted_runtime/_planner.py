@@ -75,10 +75,12 @@ def choose(
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
     if options.input_quantum is not None:
         remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
+    if best == math.inf and demand.fixed:
+        remedy = f"widen the ranges to over four times the error, or {remedy}"
     if best == math.inf:
         raise ToleranceError(
-            f"no 128-bit parameters for {scheme.upper()} can hold this loop: its gains are too "
-            f"large for its margins. To run it, {remedy}."
+            f"no 128-bit parameters for {scheme.upper()} keep this loop's error within its "
+            f"signals' ranges. To run it, {remedy}."
         )
     raise ToleranceError(
         f"tolerance {tolerance:g} is out of reach for {scheme.upper()}: the best bound is "

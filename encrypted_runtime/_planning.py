@@ -9,7 +9,7 @@ from encrypted_runtime._bound import ErrorModel, Exposure
 from encrypted_runtime._conditions import Conditions, sizes
 from encrypted_runtime._options import Options
 from encrypted_runtime._plan import Plan
-from encrypted_runtime._planner import Demand, choose
+from encrypted_runtime._planner import Demand, ToleranceError, choose
 from encrypted_runtime._propagation import Propagation, SignalPaths, of_recurrence
 from encrypted_runtime._recurrence import Recurrence, recursive_form
 from encrypted_runtime._reencrypt import history_lengths, reencrypting_form
@@ -31,16 +31,20 @@ def plan_run(
     plant = conditions.plant
 
     @cache
-    def demand(recurrence: Recurrence) -> Demand:
+    def demand(lost_room: float, recurrence: Recurrence) -> Demand:
         loop = of_recurrence(plant, recurrence, conditions.steps)
         seen = rehearse(controller, conditions.linearized(), recurrence, loop, 1e100)
         if seen is None:
             raise InputError("the loop's signals overflow. Check the units of the initial state.")
         peaks, inputs = seen.peaks, seen.input_peaks
         if _nonlinearity(conditions, inputs):
-            real = rehearse(controller, conditions, recurrence, loop, _LOST * peaks.max())
+            limit = _LOST * peaks.max()
+            if conditions.quantum is not None:
+                # A quantiser keeps even a loop at rest moving, by an amount of its own.
+                limit += _LOST * (loop.sensor @ conditions.quantum).max()
+            real = rehearse(controller, conditions, recurrence, loop, limit)
             # The two real loops can drift apart by more than any bound says, so leave more room.
-            peaks = 2 * (peaks if real is None else np.maximum(peaks, real.peaks))
+            peaks = lost_room * peaks if real is None else 2 * np.maximum(peaks, real.peaks)
         exposure = seen.exposure
         if options.rekey_every is not None:
             # The gains' noise changes with each key, so a smooth signal no longer cancels it.
@@ -49,7 +53,14 @@ def plan_run(
         return Demand(model, peaks, inputs, fixed=False)
 
     references = np.flatnonzero(conditions.reference.values.any(axis=0))
-    plan, chosen = _choose(plant, controller, references, conditions.loops, demand, options)
+    attempt = partial(_choose, plant, controller, references, conditions.loops)
+    try:
+        plan, chosen = attempt(partial(demand, _LOST), options)
+    except ToleranceError:
+        if conditions.is_linear:
+            raise
+        # A loop that will be lost is better stopped early than not run at all.
+        plan, chosen = attempt(partial(demand, 2), options)
     return plan, _nonlinearity(conditions, chosen.input_peaks + plan.error_bound)
 
 
@@ -127,4 +138,5 @@ def _result_ranges(controller: Controller, recurrence: Recurrence, w: Array, u: 
     total = np.abs(direct) @ w
     while np.abs(reached).max(initial=0) > 1e-9 * total.max():
         total, reached = total + np.abs(from_state @ reached).sum(axis=1), (c.F + L @ c.H) @ reached
-    return np.maximum(1.001 * total, 1e-9 * u.max())
+    # The results share one scale, so the largest range costs nothing for the others.
+    return np.full(len(total), max(1.001 * total.max(), 1e-9 * u.max()))

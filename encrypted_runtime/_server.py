@@ -84,6 +84,9 @@ class Server:
                 plant, *frames = socket.recv_multipart()
             except zmq.Again:
                 continue
+            # ZeroMQ gives such a name to a connection that its plant has replaced with a new one.
+            if plant.startswith(b"\0"):
+                continue
             if reply := sessions.answer(plant, frames[0] if len(frames) == 1 else b""):
                 # A ROUTER never blocks: it drops what a plant does not read.
                 socket.send_multipart([plant, reply])

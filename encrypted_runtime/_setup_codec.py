@@ -14,6 +14,7 @@ from encrypted_runtime._layout import Layout
 from encrypted_runtime._parameters import SCHEMES, Parameters, parameter_sets
 from encrypted_runtime._scheme import Ciphertext
 from encrypted_runtime._screening import MalformedError
+from encrypted_runtime._wire import MAX_MESSAGE_BYTES
 from plants._arrays import MAX_ORDER, MAX_SIGNALS, Array
 
 MAX_PLANT_BYTES = 256 << 20
@@ -102,6 +103,8 @@ def describe(parts: Sequence[bytes]) -> Description:
         raise MalformedError("the controller's description is inconsistent")
     memory = (layout.ciphertexts + len(d.feedback)) * parameters.ciphertext_bytes
     _at_most("the memory in MiB", memory >> 20, MAX_PLANT_BYTES >> 20)
+    reply = layout.batches * layout.groups * (parameters.ciphertext_bytes * (2 + d.hidden) // 3)
+    _at_most("a step's reply in MiB", (reply >> 20) + 1, MAX_MESSAGE_BYTES >> 20)
     cost_ms = step_cost_us(parameters, layout, d.hidden, len(d.feedback)) / 1e3
     _at_most("the work for a step in ms", int(cost_ms), int(1e3 * MAX_STEP_S))
     sealed = layout.batches * (d.past_steps + (d.taps - 1) * layout.groups)

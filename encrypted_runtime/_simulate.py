@@ -220,4 +220,6 @@ def _cause(loop: Loop, conditions: Conditions, remote: Remote | None) -> str:
         )
     if conditions.nonlinear:
         return "The loop diverged from its linearisation. Start nearer to the operating point."
+    if conditions.quantum is not None:
+        return "The sensor is quantised too coarsely for this loop. Lower sensor_quantum."
     return f"It was not applied. Check the {'server' if remote else 'plant model and the sensor'}."

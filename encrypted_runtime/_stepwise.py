@@ -1,5 +1,6 @@
 """An encrypted controller for the user's own loop."""
 
+import weakref
 from typing import Literal, Self
 
 import numpy as np
@@ -71,6 +72,8 @@ class EncryptedController:
         with one_thread():
             self._plan = plan_ranges(plant, controller, y, r, u, self._loops, options)
         self._stepper = EncryptedStepper(self._plan, remote)
+        # One that is dropped unclosed must not keep its place on a server.
+        self._finalizer = weakref.finalize(self, self._stepper.close)
         self.prepare()
 
     @property
@@ -100,7 +103,7 @@ class EncryptedController:
 
     def close(self) -> None:
         """Tell the server, if there is one, and release the connection."""
-        self._stepper.close()
+        self._finalizer()
 
     def __enter__(self) -> Self:
         return self

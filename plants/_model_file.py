@@ -44,7 +44,7 @@ class ModelFile(VersionedSchema):
             document = cls._unwrapped(_with_long_names(document))
             # MATLAB's jsonencode writes an empty name as [].
             for key in [key for key in document if cls.canonical(key) in ("name", "source")]:
-                if isinstance(document[key], list | np.ndarray | Unreadable):
+                if isinstance(document[key], list | np.ndarray | Unreadable | None):
                     del document[key]
         return super().parse(document)
 

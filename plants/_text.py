@@ -24,7 +24,8 @@ _COMMA_ADVICE = (
 
 def parse_text(data: bytes, suffix: str) -> Any:
     """Without a known extension, text that starts with a brace is JSON and any other is TOML."""
-    text = re.sub(r"\r\n?", "\n", _decode(data))
+    # No-break spaces come with text that was pasted from a page.
+    text = re.sub(r"\r\n?", "\n", _decode(data)).replace("\xa0", " ")
     if not text.strip():
         raise InputError("it is empty. Give a file with the model's keys and values.")
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))

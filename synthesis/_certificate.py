@@ -110,10 +110,10 @@ def certify(plant: Plant | System, controller: Controller | System) -> Certifica
     certificate = describe(loop, controller)
     if controller.original is None or not certificate.stable:
         return certificate
-    before = stable_loop(plant, controller.original)
+    before = ClosedLoop(plant, controller.original)
     return replace(
         certificate,
-        reference_change=reference_change(before, loop),
+        reference_change=reference_change(before, loop) if before.pole_radius < 1 else np.inf,
         baseline=describe(before, controller.original),
     )
 

@@ -13,6 +13,7 @@ from synthesis._controller import Controller
 from synthesis._track import NUMERICAL_FAILURES, Space, Track, length_penalty
 
 # In the units of `Track.work`: about seconds.
+_BRIEF_WORK = 2.5
 _WORK_TO_IMPROVE = 8.0
 _WORK_TO_FIND = 20.0
 _DEADLINE_S = 35.0
@@ -23,6 +24,7 @@ class Outcome:
     """The best certified controller, or for a failure the nearest that the search came."""
 
     controller: Controller | None = None
+    peak_ratio: float = math.inf
     order: int = 0
     nearest_radius: float = math.inf
     nearest_order: int = 0
@@ -47,11 +49,13 @@ def search(
     accept: Callable[[Controller], Controller | None],
     earlier: Outcome | None,
     progress: Callable[[int, int], None] | None,
+    briefly: bool = False,
 ) -> Outcome:
     """`accept` judges a controller exactly, and returns None if it falls short.
 
     Work is counted, not timed, so that the same input gives the same controller. The clock, which
-    runs on from an `earlier` failure, only ends a search that has found nothing.
+    runs on from an `earlier` failure, only ends a search that has found nothing. `briefly` is for
+    a search that has an easier one to fall back on.
     """
     outcome, merit = Outcome(deadline=earlier.deadline) if earlier else Outcome(), math.inf
     # The margin absorbs the error of eigenvalues computed in doubles.
@@ -70,11 +74,14 @@ def search(
                 with suppress(CipherloopError):
                     if controller := accept(candidate.family.controller(candidate.theta)):
                         outcome.controller, merit = controller, candidate.merit
+                        outcome.peak_ratio = candidate.response.peak / baseline_peak
                         break
                 outcome.rejected += 1
         if progress:
             progress(done + 1, len(degrees))
-        budget = _WORK_TO_IMPROVE if outcome.controller else _WORK_TO_FIND
+        budget = (
+            _BRIEF_WORK if briefly else _WORK_TO_IMPROVE if outcome.controller else _WORK_TO_FIND
+        )
         # The next order could hardly do better even with a perfect peak.
         if (
             merit <= 1.03 * length_penalty((degree + 1) * rows)

@@ -26,6 +26,8 @@ from synthesis._search import Outcome, degrees_between, search
 # Default radii to choose from, fast to slow.
 _RADII = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 0.99999)
 _HEALTHY_PEAK = 1.7
+# Relative to the baseline: above it, a radius that nobody asked for is given up for a slower one.
+_ROBUST_ENOUGH = 1.5
 
 
 @one_thread()
@@ -81,12 +83,20 @@ def stabilize(
     scaled = Scaled.of(plant, integral)
     outcome, radius, found = None, pole_radius, None
     if not request.by_paper:
-        asked = pole_radius is not None and pole_radius < 1
-        for radius in [pole_radius or 1] if asked else default_radii(plant, scaled):
-            strict = strictly_proper or bool(plant.D.any())
-            outcome = _search(request, scaled, radius, strict, outcome, progress)
+        radii = [pole_radius] if pole_radius and pole_radius < 1 else default_radii(plant, scaled)
+        strict = strictly_proper or bool(plant.D.any())
+        results: list[tuple[float, float, Controller]] = []
+        for radius in radii:
+            outcome = _search(
+                request, scaled, radius, strict, outcome, progress, radius != radii[-1]
+            )
             if outcome.controller:
-                return _finished(plant, scaled, radius, outcome.controller, "search")
+                results.append((outcome.peak_ratio, radius, outcome.controller))
+            if outcome.peak_ratio <= _ROBUST_ENOUGH:
+                break
+        if results:
+            _, radius, controller = min(results, key=lambda result: result[0])
+            return _finished(plant, scaled, radius, controller, "search")
     if request.paper_applies:
         options = replace(
             request.for_paper(radius, (Z - 1) ** int(integral)), biproper=biproper, fir=fir
@@ -122,6 +132,7 @@ def _search(
     strictly_proper: bool,
     earlier: Outcome | None,
     progress: Progress | None,
+    briefly: bool,
 ) -> Outcome:
     plant = request.plant
     designs = lqg_designs(scaled, radius)
@@ -142,6 +153,7 @@ def _search(
         _within(plant, radius),
         earlier,
         progress,
+        briefly,
     )
 
 

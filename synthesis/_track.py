@@ -172,5 +172,5 @@ def _key(family: Family, theta: Array) -> bytes:
 def _fit_cost(family: Family) -> float:
     """Roughly the seconds that one fit takes."""
     points, columns, rows = family.Phi.shape
-    size = family.order + 4 * family.Nc.shape[2]
+    size = len(family.loop(np.ones((rows, columns)))) + 4
     return 0.002 + 4e-7 * points * columns * rows + 3.5e-6 * size**2 + 1e-9 * (columns * rows) ** 3

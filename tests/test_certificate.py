@@ -46,3 +46,9 @@ def test_a_changed_reference_response_fails(pendulum, paper_converted):
     certificate = certify(pendulum, changed)
     assert certificate.reference_change == pytest.approx(1e-3, rel=1e-3)
     assert not certificate.holds
+
+
+def test_an_original_that_is_unstable_on_this_plant_fails_the_certificate():
+    plant, original = plants.state_space(0.5, 1, 1, dt=1), Controller(F=0.5, G=5, H=1, dt=1)
+    certificate = certify(plant, Controller(F=0, G=-0.1, H=1, dt=1, original=original))
+    assert certificate.stable and not certificate.baseline.stable and not certificate.holds

@@ -69,6 +69,8 @@ FORMS = {
     "cp1252.json": NAMED.encode("cp1252"),
     "crlf.json": NAMED.replace("\n", "\r\n").encode(),
     "plain.toml": TOML,
+    "pasted.toml": TOML.replace(" = ", "\xa0=\xa0").encode(),
+    "null-name.json": SS | {"name": None},
     "crlf-utf16.toml": TOML.replace("\n", "\r\n").encode("utf-16"),
     "UPPER.JSON": SS,
     "UPPER.TOML": TOML,

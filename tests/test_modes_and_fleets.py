@@ -185,3 +185,14 @@ def test_every_benchmark_case_runs():
             assert (run.plan._program.layout.depth == 1) >= (not case.options.packed)
             assert run.controller.order == (case.order or 8)
     assert measure(Case("one"), 0.01, 1).ring_degree == 2048
+
+
+@pytest.mark.parametrize("scheme", ["ckks", "bfv"])
+@pytest.mark.parametrize("mode", ["recursive", "reencrypt"])
+def test_a_signal_that_stays_at_zero_costs_nothing(scheme, mode):
+    one = np.eye(2)
+    plant = plants.state_space(0.9 * one, 0.1 * one, one, dt=0.1)
+    controller = Controller(F=one, G=-0.1 * one, P=0.1 * one, H=one, J=-one, Q=one, dt=0.1)
+    options = {"tolerance": 1e-2, "scheme": scheme, "mode": mode}
+    idle, busy = (assert_follows(plant, controller, 30, None, [1, r], **options) for r in (0, 1))
+    assert idle.plan.modulus_bits <= busy.plan.modulus_bits

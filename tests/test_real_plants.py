@@ -13,7 +13,7 @@ from encrypted_runtime import RunInterrupted, RunStoppedError, simulate
 from plants import InputError, NonlinearPlant
 from plants._nonlinear import advance
 from scenarios._scenario import BUILTIN
-from synthesis import Controller, error_transfer_function
+from synthesis import Controller, error_transfer_function, stabilize
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.1)
 PI = error_transfer_function([1, -0.7], [1, -1], dt=0.1)
@@ -171,3 +171,15 @@ def test_a_period_that_no_machine_keeps_is_reported():
 def test_bad_conditions(options, message):
     with pytest.raises(InputError, match=message):
         simulate(LAG, PI, **{"steps": 5} | options)
+
+
+def test_a_quantisers_limit_cycle_is_not_a_lost_loop(pendulum):
+    controller = stabilize(pendulum, pole_radius=0.97).controller
+    start = {"initial_state": [0, 0, 1e-3, 0], "sensor_quantum": 1e-3, "tolerance": 0.01}
+    assert np.abs(simulate(pendulum, controller, steps=500, **start).encrypted.u).max() > 5
+
+
+def test_windup_stops_the_run_only_once_it_is_large():
+    with pytest.raises(RunStoppedError, match="saturation") as stop:
+        simulate(LAG, PI, steps=3000, reference=1, input_saturation=0.2)
+    assert stop.value.run.steps > 400

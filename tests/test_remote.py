@@ -269,6 +269,12 @@ def test_limits_idle_plants_and_shutdown(keys):
             assert first._stepper.link.rebuilds == 1
         with pytest.raises(InfeasibleError, match="closed"):
             first.step(0, 1)
+        # Dropped without closing, each frees the server's one place for the next.
+        for _ in range(2):
+            EncryptedController(LAG, PI, remote=remote, **ranges).step(0, 1)
+            for _ in range(600):
+                if "left" not in own.log.read_text().splitlines()[-1]:
+                    time.sleep(0.1)
         taps = error_transfer_function([0.1], np.eye(1, 41)[0], dt=0.01)
         with pytest.raises(LinkError, match="cannot run remotely"):
             simulate(LAG, taps, steps=1, loops=60_000, initial_spread=1.0, remote=remote)

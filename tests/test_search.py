@@ -204,3 +204,10 @@ def test_margins_are_where_the_loop_turns_unstable(seed):
     assert c.delay_margin_s == pytest.approx(delays.min(initial=np.inf), 1e-2)
     noise = feedback_part(controller) * sensitivity(plant, controller)
     assert c.noise_gain == pytest.approx(peak(noise), 1e-3)
+
+
+def test_a_long_delay_falls_back_on_a_slower_radius():
+    plant = plants.transfer_function([1], [5, 1], dt=0.1, continuous=True, delay=50)
+    certificate = stabilize(plant).certificate
+    assert certificate.pole_radius < np.exp(-0.02)
+    assert certificate.peak_sensitivity < 2
