@@ -123,7 +123,7 @@ class Run:
             notes.append(
                 f"the sampling period of {period_ms:.3g} ms cannot be kept on this machine: one "
                 f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
-                "relax the tolerance, or use CKKS."
+                f"or {'use CKKS' if self.plan.scheme == 'bfv' else 'relax the tolerance'}."
             )
         if self.missed_deadlines:
             notes.append(

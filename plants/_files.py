@@ -30,7 +30,7 @@ class PlantFile(ModelFile):
     def build(self, dt: float | None = None) -> Plant:
         """`dt` supplies a missing period, or replaces that of a continuous model."""
         form = self.form()
-        period_s = as_period(
+        period_s = self.period(
             dt if dt is not None and (self.continuous or self.dt is None) else self.dt
         )
         if dt is not None and as_period(dt) != period_s:
@@ -41,7 +41,7 @@ class PlantFile(ModelFile):
         common: dict[str, Any] = self.model_dump(include={"name", "source", "continuous"})
         common |= {"dt": period_s, "delay": self._delay(period_s)}
         if form == "A":
-            return state_space(self.A, self.B, self.C, 0 if self.D is None else self.D, **common)
+            return state_space(*self.matrices(), **common)
         return transfer_function(*self.fraction(), **common)
 
     def _delay(self, period_s: float) -> float:
@@ -51,7 +51,12 @@ class PlantFile(ModelFile):
             if len(values) > 1:
                 raise InputError(f"{key} differs between signals. Give one delay, or add states.")
             total += float(values.pop()) / (period_s if self.continuous and key != "delay" else 1)
-        return round(total) if total < 1e9 and math.isclose(total, round(total)) else total
+        if abs(total) > 1e9 or not math.isclose(total, round(total)):
+            raise InputError(
+                f"the delay is {total:g} samples of {period_s:g} s. Give a whole number of "
+                "samples, or choose a dt that divides the delay."
+            )
+        return round(total)
 
 
 def load_plant(path: PathLike, *, dt: float | None = None) -> Plant:

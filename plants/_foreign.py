@@ -41,6 +41,8 @@ def read_system(system: Any, role: str) -> Foreign:
         )
     dt = system.dt
     continuous = dt is None if "control" not in libraries else dt is not None and dt == 0
+    # python-control gives a plain gain no time base, and it needs none.
+    continuous = continuous or (dt is None and len(system.poles()) == 0)
     if not continuous and (dt is None or dt is True):
         raise InputError(
             f"the {role}'s sampling period is not specified (dt={dt}). Build the system with dt "

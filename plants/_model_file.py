@@ -1,11 +1,20 @@
 """What plant and controller files share: the forms of a model, and where a file keeps them."""
 
 import reprlib
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from plants._arrays import MAX_ORDER, Array, as_number, require_at_most
+from plants._arrays import (
+    MAX_ORDER,
+    Array,
+    as_array,
+    as_number,
+    as_period,
+    as_square,
+    as_vector,
+    require_at_most,
+)
 from plants._errors import InputError
 from plants._limits import Unreadable, Workspace
 from plants._schema import VersionedSchema
@@ -37,6 +46,10 @@ class ModelFile(VersionedSchema):
     zeros: Any = None
     poles: Any = None
     gain: Any = None
+    # Properties of MATLAB's models that change their meaning, and so must not be passed over.
+    E: Any = None
+    Variable: Literal["s", "p", "z", "q", "z^-1", "q^-1"] = "z"
+    TimeUnit: Literal["seconds"] = "seconds"
 
     @classmethod
     def parse(cls, document: Any) -> Self:
@@ -46,7 +59,27 @@ class ModelFile(VersionedSchema):
             for key in [key for key in document if cls.canonical(key) in ("name", "source")]:
                 if isinstance(document[key], list | np.ndarray | Unreadable | None):
                     del document[key]
-        return super().parse(document)
+        file = super().parse(document)
+        # MATLAB's mark of a continuous model.
+        unsampled = isinstance(file.dt, int | float) and file.dt == 0 and file.dt is not False
+        return file.model_copy(update={"dt": None, "continuous": True}) if unsampled else file
+
+    def period(self, dt: Any) -> float:
+        if dt is None and self.continuous:
+            raise InputError(
+                "the model is continuous, and its sampling period is not specified. Give dt in "
+                "seconds with continuous = true, or sample it first, as with MATLAB's c2d."
+            )
+        return as_period(dt)
+
+    def matrices(self) -> tuple[Any, Any, Any, Any]:
+        if self.E is not None:
+            E, order = as_array("E", self.E), len(as_square("A", self.A))
+            if E.size == order**2 and not np.array_equal(E.ravel(), np.eye(order).ravel()):
+                raise InputError(
+                    "E makes it a descriptor model. Give inv(E) A and inv(E) B instead."
+                )
+        return self.A, self.B, self.C, 0 if self.D is None else self.D
 
     def form(self) -> str:
         """The one form that the file gives."""
@@ -65,7 +98,12 @@ class ModelFile(VersionedSchema):
 
     def fraction(self) -> tuple[Any, Any]:
         if self.form() == "den":
-            return self.num, self.den
+            if not self.Variable.endswith("^-1"):
+                return self.num, self.den
+            num, den = as_vector("num", self.num), as_vector("den", self.den)
+            return np.pad(num, (0, max(den.size - num.size, 0))), np.pad(
+                den, (0, max(num.size - den.size, 0))
+            )
         zeros = _polynomial("zeros", [] if self.zeros is None else self.zeros)
         with np.errstate(over="ignore", invalid="ignore"):
             return as_number("gain", self.gain) * zeros, _polynomial("poles", self.poles)

@@ -37,6 +37,15 @@ def _unwrapped(value: object) -> object:
     """python-control and MATLAB's cells wrap a single loop's coefficients in two more lists."""
     while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | np.ndarray):
         value = value[0]
+    if (
+        isinstance(value, list)
+        and len(value) > 1
+        and isinstance(value[0], list)
+        and len(value[0]) > 1
+    ):
+        raise InputError(
+            "num and den describe one loop. For several inputs or outputs, give A, B, C, D."
+        )
     return value
 
 

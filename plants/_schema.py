@@ -24,7 +24,12 @@ class Schema(BaseModel):
     def canonical(cls, key: str) -> str | None:
         """The field that a key means, whatever its letter case."""
         names = {name.lower(): name for name in cls.model_fields} | cls.ALIASES
-        return key if key in cls.model_fields else names.get(key.strip().lower())
+        folded = key.strip().lower()
+        return (
+            key
+            if key in cls.model_fields
+            else names.get(folded) or names.get(folded.replace("_", ""))
+        )
 
     @classmethod
     def parse(cls, document: Any) -> Self:

@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 import typer
 
 import synthesis
-from plants import InfeasibleError, InputError, load_plant
+from plants import InfeasibleError, InputError, Plant, load_plant
 from plants._display import printable
 from scenarios._outputs import plot_design, require_writable, save_figure
 from scenarios._terminal import progress_bar, say, show_table
@@ -64,7 +65,7 @@ def design(
     _check_outputs(output, plot, plant)
     with progress_bar("searching") as progress:
         result = synthesis.stabilize(
-            load_plant(plant),
+            _load(plant),
             integral=integral,
             strictly_proper=strictly_proper,
             biproper=biproper,
@@ -90,8 +91,8 @@ def convert(
     initial_poles: InitialPoles = None,
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
-    _check_outputs(output, plot, plant)
-    model = load_plant(plant)
+    _check_outputs(output, plot, plant, controller)
+    model = _load(plant)
     with progress_bar("searching") as progress:
         result = synthesis.convert(
             model,
@@ -111,7 +112,7 @@ def check(
     ] = None,
 ) -> None:
     """Recompute a controller's certificate. Exits with 1 unless it holds."""
-    model = load_plant(plant)
+    model = _load(plant)
     checked = load_controller(controller, dt=model.dt)
     if original:
         checked = replace(checked, original=load_controller(original, dt=model.dt))
@@ -158,9 +159,20 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
     return numbers
 
 
-def _check_outputs(output: Path, plot: Path | None, plant: Path) -> None:
-    if output.resolve() == plant.resolve():
-        raise InputError(f"{output} is the plant file, and would be lost. Give -o another name.")
+def _load(path: Path) -> Plant:
+    plant = load_plant(path)
+    poles = np.linalg.eigvals(plant.A)
+    if poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:
+        say(
+            f"warning: {path} is read as discrete, and so as unstable, but its poles are those of "
+            "a stable continuous model. If it is one, add continuous = true."
+        )
+    return plant
+
+
+def _check_outputs(output: Path, plot: Path | None, *inputs: Path) -> None:
+    if output.resolve() in [path.resolve() for path in inputs]:
+        raise InputError(f"{output} is an input file, and would be lost. Give -o another name.")
     if output.suffix.lower() in (".toml", ".mat", ".npz", ".png"):
         raise InputError(f"controllers are written as JSON, not as {output.name}. End -o in .json.")
     if plot and plot.suffix.lower() != ".png":

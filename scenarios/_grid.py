@@ -121,7 +121,10 @@ def failed(reason: str) -> Row:
 
 def _canonical(name: str, table: Any) -> dict[str, Any]:
     with located(f"[{name}]"):
-        return TABLES[name].parse(table).model_dump(exclude_unset=True)
+        keys = TABLES[name].parse(table).model_dump(exclude_unset=True)
+    if keys.get("pid"):
+        keys["pid"] = {key.lower(): value for key, value in keys["pid"].items()}
+    return keys
 
 
 def _flattened(table: Any) -> dict[str, Any]:
@@ -142,7 +145,7 @@ def _full_key(key: str) -> str:
     for nested in ("plant.parameters.", "controller.pid."):
         inner = key.removeprefix(nested).removeprefix(nested.split(".", 1)[1])
         if inner != key and "." not in inner:
-            return nested + inner
+            return nested + inner.lower()
     matches = [name for name in known if key.lower() in (name, name.split(".")[1])]
     if len(matches) != 1:
         raise InputError(f"cannot vary {key!r}. {suggestion(key, matches or known)}")

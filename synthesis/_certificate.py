@@ -92,7 +92,8 @@ class Certificate:
                 f"sensor noise reaches u {(self.noise_gain or 0) / usual_noise:.3g} times more "
                 "strongly than without the integer constraint. Check it against your sensor."
             )
-        if usual and abs(peak - 1) < 1e-3 and self.reference_change is None:
+        idle = abs(peak - 1) < 1e-3 and self.phase_margin_deg == np.inf
+        if usual and idle and self.reference_change is None:
             notes.append(
                 "the controller uses almost no feedback, as the plant meets the targets by itself. "
                 "To reject disturbances, add --integral or lower --pole-radius."

@@ -5,14 +5,21 @@ from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 from plants import InputError, state_space
-from plants._arrays import as_period, as_positive
+from plants._arrays import as_number, as_positive
 from plants._atomic import PathLike
 from plants._documents import located, read_document, write_document
 from plants._model_file import ModelFile
+from plants._schema import as_choice
 from synthesis._certificate import Certificate
 from synthesis._controller import Controller
 from synthesis._forms import Sampling, discretized, error_feedback, error_transfer_function, pid
 from synthesis._request import Design
+
+_FORMULAS: dict[str, Sampling] = {
+    "ForwardEuler": "forward",
+    "BackwardEuler": "backward",
+    "Trapezoidal": "tustin",
+}
 
 
 class ControllerFile(ModelFile):
@@ -37,6 +44,10 @@ class ControllerFile(ModelFile):
     kd: Any = 0.0
     tf: Any = None
     N: Any = None
+    ti: Any = None
+    td: Any = None
+    IFormula: Any = None
+    DFormula: Any = None
     initial_state: Any = None
     original: Any = None
     # Written for people to read, and never used: a certificate is always recomputed.
@@ -48,15 +59,13 @@ class ControllerFile(ModelFile):
         form = self.form()
         continuous = self.continuous or form == "kp"
         follows = continuous and dt is not None and (resample or self.dt is None)
-        dt = as_period(dt if follows else self.dt)
+        dt = self.period(dt if follows else self.dt)
         if "sampling" in self.model_fields_set and not continuous:
             raise InputError(
                 "a sampling rule is given for a discrete model. Add continuous = true."
             )
         if form == "kp":
-            controller = pid(
-                self.kp, self.ki, self.kd, tf=self._filter(), dt=dt, sampling=self.sampling
-            )
+            controller = self._pid(dt)
         elif form in ("den", "poles"):
             controller = error_transfer_function(
                 *self.fraction(), dt=dt, continuous=continuous, sampling=self.sampling
@@ -72,19 +81,37 @@ class ControllerFile(ModelFile):
     def _state_space(self, form: str, dt: float) -> Controller:
         if form == "F":
             return Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
-        system = state_space(self.A, self.B, self.C, 0 if self.D is None else self.D, dt=dt)
+        system = state_space(*self.matrices(), dt=dt)
         return error_feedback((system.A, system.B, system.C, system.D), dt, "")
 
-    def _filter(self) -> Any:
-        if self.N is not None and self.tf is not None:
-            raise InputError("both tf and N give the derivative filter, as tf = 1 / N. Keep one.")
-        return (
-            1 / as_positive("N", self.N)
-            if self.N is not None
-            else 0
-            if self.tf is None
-            else self.tf
+    def _pid(self, dt: float) -> Controller:
+        """The parallel form, or with `ti` and `td` the standard one, where the filter is td / N."""
+        for weight in (self.B, self.C):
+            if isinstance(weight, int | float) and weight != 1:
+                raise InputError("set-point weights b and c are not read. Give F, G, P, H, J, Q.")
+        kp, ki, kd = (as_number(key, getattr(self, key)) for key in ("kp", "ki", "kd"))
+        if (self.given("ti", "td") and (ki or kd)) or len(self.given("tf", "N")) > 1:
+            raise InputError("the PID is given twice over. Give ki, kd or ti, td; and tf or N.")
+        td = None if self.td is None else as_number("td", self.td)
+        ki = ki if _unlimited(self.ti) else kp / as_positive("ti", self.ti)
+        tf = 0 if self.tf is None else self.tf
+        tf = tf if _unlimited(self.N) else (td or 1) / as_positive("N", self.N)
+        formulas = {
+            rule for rule in (self.IFormula, self.DFormula) if isinstance(rule, str) and rule
+        }
+        if len(formulas) > 1:
+            raise InputError("IFormula and DFormula differ. Use one rule, or give num and den.")
+        rule = (
+            _FORMULAS[as_choice("formula", formulas.pop(), _FORMULAS)]
+            if formulas
+            else self.sampling
         )
+        return pid(kp, ki, kd if td is None else kp * td, tf=tf, dt=dt, sampling=rule)
+
+
+def _unlimited(value: Any) -> bool:
+    """MATLAB writes an absent integral time or filter as Inf."""
+    return value is None or (isinstance(value, float) and value == math.inf)
 
 
 def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:

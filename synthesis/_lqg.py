@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr, solve_discrete_are
+from scipy.linalg import qr, schur, solve_discrete_are
 
 from plants import Plant
 from plants._arrays import Array
@@ -14,6 +14,8 @@ from synthesis._controller import Controller
 from synthesis._family import Grid, Response
 
 GRID_STEP = 0.4
+# Above this order, fewer designs are tried, and each more cheaply.
+_LARGE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ def regulator(A: Array, B: Array, Q: Array, radius: float) -> Array | None:
 def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
     """Designs over a range of weights with their poles inside `radius`, the most robust first."""
     A, B, C, _ = scaled.augmented
-    slowest = min(1 - radius, 0.1)
+    slowest, few = min(1 - radius, 0.1), few or len(A) > _LARGE
     # Weights are relative to the plant's gain at the bandwidth that the radius asks for.
     probes = np.exp(slowest * np.array([0.1 + 1.3j, 0.1 + 3.1j]))
     gain = max(np.linalg.norm(C @ _resolvent(A, B, probes), 2, axis=(1, 2)).min(), 1e-30)
@@ -145,6 +147,7 @@ def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
             states,
             *([] if few else [seen / 10, 1e4 * seen, slowest**2 * states]),
         ]
+        costs = costs[:1] if len(A) > 3 * _LARGE else costs
         return [K for Q in costs if (K := regulator(A, B, Q, radius)) is not None]
 
     observers = gains(A.T, C.T, B.T)
@@ -153,7 +156,15 @@ def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
 
 
 def _resolvent(A: Array, B: Array, z: Array) -> Array:
-    return np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B[None])
+    """``(z I - A)^-1 B`` at each z."""
+    if len(A) <= _LARGE:
+        return np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B[None])
+    # One Schur form, then back-substitution for all frequencies at once.
+    T, U = schur(A, output="complex")
+    X = np.repeat((U.conj().T @ B)[:, None], len(z), axis=1)
+    for i in reversed(range(len(A))):
+        X[i] = (X[i] + np.tensordot(T[i, i + 1 :], X[i + 1 :], 1)) / (z - T[i, i])[:, None]
+    return np.tensordot(U, X, 1).transpose(1, 0, 2)
 
 
 def delayed(values: Array, z: Array, lags: range) -> Array:

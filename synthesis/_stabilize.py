@@ -26,6 +26,8 @@ from synthesis._search import Outcome, degrees_between, search
 # Default radii to choose from, fast to slow.
 _RADII = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 0.99999)
 _HEALTHY_PEAK = 1.7
+# An LQG controller is dense and as long as its plant: beyond this, certifying it takes minutes.
+_MOST_BASELINE_ORDER = 64
 # Relative to the baseline: above it, a radius that nobody asked for is given up for a slower one.
 _ROBUST_ENOUGH = 1.5
 
@@ -116,11 +118,19 @@ def stabilize(
 def default_radii(plant: Plant, scaled: Scaled) -> list[float]:
     """The fastest radius at which an LQG design is still robust, then slower fallbacks."""
     slowest_fixed = np.abs(fixed_modes(plant)).max(initial=0)
-    # A plant that is fast already should still be made faster.
-    fastest = float(np.clip(np.abs(np.linalg.eigvals(plant.A)).max() ** 2, 0.3, _RADII[0]))
-    radii = [radius for radius in sorted({fastest, *_RADII}) if radius > slowest_fixed]
-    radii = radii or [(1 + slowest_fixed) / 2]
-    peaks = [min((d.peak for d in lqg_designs(scaled, r, few=True)), default=np.inf) for r in radii]
+    poles = np.linalg.eigvals(plant.A)
+    # A plant that is fast already should still be made faster. But one that is slow beside its
+    # sampling is sped up only to twice its typical rate: any more would take absurd gains.
+    fastest = float(np.clip(np.abs(poles).max() ** 2, 0.3, _RADII[0]))
+    rates = np.abs(np.log(poles[np.abs(poles) > 0.5] + 0j))
+    if (rates := rates[rates > 1e-7]).size:
+        fastest = max(fastest, float(np.exp(-2 * np.exp(np.log(rates).mean()))))
+    radii = [r for r in sorted({fastest, *_RADII}) if r >= fastest and r > slowest_fixed]
+    radii, peaks = radii or [(1 + slowest_fixed) / 2], list[float]()
+    for radius in radii:
+        peaks.append(min((d.peak for d in lqg_designs(scaled, radius, few=True)), default=np.inf))
+        if peaks[-1] <= _HEALTHY_PEAK:
+            break
     enough = max(_HEALTHY_PEAK, 1.5 * min(peaks))
     return radii[next(i for i, peak in enumerate(peaks) if peak <= enough) :: 2][:3]
 
@@ -173,7 +183,7 @@ def _finished(
     designs = lqg_designs(
         scaled, radius if radius and radius < 1 else max(certificate.pole_radius, 0.3)
     )
-    baseline = designs[0].controller() if designs else None
+    baseline = designs[0].controller() if designs and plant.order <= _MOST_BASELINE_ORDER else None
     certificate = replace(certificate, baseline=certify(plant, baseline) if baseline else None)
     return Design(
         plant=plant,

@@ -157,3 +157,9 @@ def test_the_papers_examples(tmp_path, script, figure):
     summary = read(tmp_path / "summary.json")
     assert summary["max_input_error"] <= summary["input_error_bound"]
     assert (tmp_path / figure).stat().st_size > 10_000
+
+
+def test_a_forgotten_continuous_and_an_output_that_is_an_input(cli, write):
+    plant = write("p.json", {"num": [1], "den": [1, 3, 2], "dt": 0.05})
+    assert "add continuous = true" in cli("design", plant, "-o", "c.json").err
+    assert "would be lost" in cli("convert", plant, "c.json", "-o", "c.json").err

@@ -26,6 +26,8 @@ def continuous_forms():
     A, B, C, D = (matrix.tolist() for matrix in (ss.A, ss.B, ss.C, ss.D))
     yield {"kp": 25, "ki": 50, "kd": 0.8, "tf": 0.05}
     yield {"pid": {"Kp": 25, "Ki": 50, "Kd": 0.8, "N": 20}}
+    yield {"Kp": 25, "Ti": 0.5, "Td": 0.032, "N": 0.64, "Ts": 0}
+    yield {"K_p": 25, "K_i": 50, "K_d": 0.8, "T_f": 0.05}
     yield {"num": num, "den": den, "continuous": True}
     yield {"z": list(map(str, PID.zeros())), "p": [0, -20], "k": 41, "continuous": True}
     yield {"A": A, "B": B, "C": C, "D": D, "continuous": True}
@@ -131,3 +133,12 @@ def test_optional_libraries_stay_unloaded():
         "import sys, scenarios._cli; sys.exit(bool({'control', 'distributed'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_matlabs_pid_properties(write):
+    gains = {"Kp": 1, "Ki": 2, "Ts": 0.1}
+    forward = synthesis.load_controller(write("c.json", gains | {"IFormula": "ForwardEuler"}))
+    assert forward.Q.item() == 1
+    with pytest.raises(InputError, match="set-point weights"):
+        synthesis.load_controller(write("c.json", gains | {"b": 0, "c": 0}))
+    assert synthesis.certify(MOTOR, control.tf(3, 1)).order == 0

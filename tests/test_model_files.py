@@ -96,6 +96,9 @@ FORMS = {
     "common-pair.json": tf(np.convolve(NUM, [1, -1, 0.7]), np.convolve(DEN, [1, -1, 0.7])),
     "hidden-states.json": HIDDEN,
     "zpk.json": {"zeros": [], "poles": [1.2, "0.5+0.5i", [0.5, -0.5]], "gain": 0.2, "dt": 0.1},
+    "inverse-powers.mat": mat(
+        {"Numerator": [0, 0, 0, 0.2, 0], "Denominator": DEN, "Variable": "z^-1", "Ts": 0.1}
+    ),
     "delay.json": tf([0.2, 0, 0], DEN, delay=2),
     "matlab-delay.json": tf([0.2, 0], DEN, InputDelay=1),
 }
@@ -130,7 +133,7 @@ def test_a_continuous_matlab_delay_is_in_seconds(write):
     lag = {"num": [1], "den": [1, 1], "continuous": True, "Ts": 0.1}
     assert plants.load_plant(write("p.json", lag | {"InputDelay": 0.3})).order == 4
     assert plants.load_plant(write("p.json", lag), dt=0.5).A.item() == pytest.approx(np.exp(-0.5))
-    with pytest.raises(InputError, match=r"2\.5\. Give a whole number"):
+    with pytest.raises(InputError, match=r"2\.5 samples of 0\.1 s"):
         plants.load_plant(write("p.json", lag | {"InputDelay": 0.25}))
 
 
@@ -169,6 +172,8 @@ REFUSED = {
     "v73.mat": (V73, "v7.3.*save.*'-v7'"),
     "pickled.npz": (npz(SS | {"A": np.array([{}], object)}), "A holds pickled"),
     "model.pkl": (pickle.dumps(SS), "never loaded"),
+    "descriptor.mat": (mat(SS | {"E": 2 * np.eye(3)}), "descriptor"),
+    "minutes.mat": (mat(SS | {"TimeUnit": "minutes"}), "TimeUnit.*seconds"),
     "twice.json": ('{"dt": 1, "dt": 2}', "appears twice"),
     "two-periods.json": (SS | {"Ts": 0.2}, "'dt' and 'Ts' both"),
     "two-forms.json": (SS | tf(NUM, DEN), "several forms"),

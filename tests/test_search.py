@@ -211,3 +211,11 @@ def test_a_long_delay_falls_back_on_a_slower_radius():
     certificate = stabilize(plant).certificate
     assert certificate.pole_radius < np.exp(-0.02)
     assert certificate.peak_sensitivity < 2
+
+
+def test_the_default_radius_follows_the_plant_not_the_sampling():
+    plant = plants.transfer_function([1], [1, 12, 20], dt=0.001, continuous=True)
+    controller = stabilize(plant).controller
+    y, u = plain_loop(plant, controller, 3000, reference=1)
+    assert y[-1] == pytest.approx(1)
+    assert np.abs(u).max() < 20 * u[-1]
