@@ -96,9 +96,7 @@ def _choose(
     if options.mode == "recursive":
         forms = [recursive_form(controller, references)]
     else:
-        forms = list(
-            map(partial(reencrypting_form, controller, references), history_lengths(controller))
-        )
+        forms = [reencrypting_form(controller, references, n) for n in history_lengths(controller)]
     return choose(forms, demand, options, loops)
 
 

@@ -9,7 +9,7 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 from encrypted_runtime._credentials import checked_address, load_credentials
-from encrypted_runtime._sessions import Sessions, log
+from encrypted_runtime._tenants import Tenants, log
 from encrypted_runtime._wire import MAX_MESSAGE_BYTES
 from plants import InfeasibleError
 from plants._arrays import as_count, as_positive
@@ -46,7 +46,7 @@ class Server:
         idle_s: float = 60.0,
     ) -> None:
         credentials, listen = load_credentials(keys, "server"), checked_address(listen, True)
-        self._sessions = Sessions(
+        self._tenants = Tenants(
             as_count("the number of plants", max_plants, 1024), as_positive("the idle time", idle_s)
         )
         self._stopping, self._context = threading.Event(), zmq.Context()
@@ -75,10 +75,10 @@ class Server:
 
     def run(self) -> None:
         """Serve until `stop` is called."""
-        sessions, socket, swept_at = self._sessions, self._socket, 0.0
+        tenants, socket, swept_at = self._tenants, self._socket, 0.0
         while not self._stopping.is_set():
             if time.monotonic() - swept_at > _TICK_S:
-                sessions.drop_idle()
+                tenants.drop_idle()
                 swept_at = time.monotonic()
             try:
                 plant, *frames = socket.recv_multipart()
@@ -87,11 +87,11 @@ class Server:
             # ZeroMQ gives such a name to a connection that its plant has replaced with a new one.
             if plant.startswith(b"\0"):
                 continue
-            if reply := sessions.answer(plant, frames[0] if len(frames) == 1 else b""):
+            if reply := tenants.answer(plant, frames[0] if len(frames) == 1 else b""):
                 # A ROUTER never blocks: it drops what a plant does not read.
                 socket.send_multipart([plant, reply])
-            sessions.prepare(plant)
-        log.info("stopped; %d message(s) were refused", sessions.refused)
+            tenants.prepare(plant)
+        log.info("stopped; %d message(s) were refused", tenants.refused)
 
     def stop(self) -> None:
         """Make `run` return. Safe to call from another thread or a signal handler."""

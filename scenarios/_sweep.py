@@ -111,11 +111,12 @@ def _plot(rows: list[Row], path: Path) -> None:
             [row[key] or float("nan") for row in group]
             for key in ("step_ms", "max_input_error", "input_error_bound")
         )
-        axes.loglog(
+        axes.semilogy(
             cost, error, "o", color=f"C{i}", alpha=0.75, label=f"{kind[0].upper()} {kind[1]}"
         )
-        axes.loglog(cost, bound, "_", color=f"C{i}", markersize=10)
+        axes.semilogy(cost, bound, "_", color=f"C{i}", markersize=10)
     label_axes(axes, "largest error in u (dots) and its bound (dashes)", "work a step (ms)")
+    axes.set_xlim(left=0)
     axes.set_title(f"Error against cost: {len(good)} of {len(rows)} cases ran to their end")
     if good:
         axes.legend(frameon=False, title="scheme, ring degree")

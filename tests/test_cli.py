@@ -128,6 +128,10 @@ def test_bad_scenarios_write_nothing(cli, write, pendulum_files, line, status, m
     assert not Path("out").exists()
 
 
+def test_version(cli):
+    assert cli("--version").out.startswith("cipherloop 0.")
+
+
 def test_wrong_paths(cli, write, pendulum_files):
     assert "Did you mean 'pendulum'?" in cli("run", "pendulm").err
     assert cli("check", "missing.json", "integer.json").status == 2

@@ -16,7 +16,7 @@ from network import ServerProcess, client_socket, recording, relay
 from support import TILTED, assert_follows
 
 from encrypted_runtime import Remote, _scheme
-from encrypted_runtime._sessions import Sessions
+from encrypted_runtime._tenants import Tenants
 from encrypted_runtime._wire import MAX_MESSAGE_BYTES, Kind, Message
 
 COUNT = int(os.environ.get("CIPHERLOOP_FUZZ_MESSAGES", 1000))
@@ -99,7 +99,7 @@ def test_the_server_survives_and_another_loop_is_undisturbed(
 
     def attack(count):
         for _ in range(count // 10):
-            # A fresh, valid session each round, so that the damage reaches the deepest checks.
+            # A fresh, valid setup each round, so that the damage reaches the deepest checks.
             socket.send(Message(Kind.BYE, 1, 0).pack())
             assert ask(setup)
             for _ in range(10):
@@ -139,8 +139,8 @@ def test_the_server_survives_and_another_loop_is_undisturbed(
 
 
 def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
-    sessions, (setup, step, *_) = Sessions(4, 60), honest
-    sessions.answer(b"a", setup.pack())
+    tenants, (setup, step, *_) = Tenants(4, 60), honest
+    tenants.answer(b"a", setup.pack())
     monkeypatch.setattr(_scheme._ScratchFile, "write", lambda *_: pytest.fail("SEAL was reached"))
     part, inner = step.parts[0], body_of(step.parts[0])
     weak = json.loads(setup.parts[0]) | {"ring_degree": 1024}
@@ -157,17 +157,17 @@ def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
             Kind.REFUSED,
         ),
     ]:
-        assert Message.unpack(sessions.answer(b"a", message.pack())).kind == answer
+        assert Message.unpack(tenants.answer(b"a", message.pack())).kind == answer
     newer = bytearray(step.pack())
     newer[4] += 1
-    assert b"versions 2 and 1" in sessions.answer(b"a", bytes(newer))
+    assert b"versions 2 and 1" in tenants.answer(b"a", bytes(newer))
 
 
 @given(st.lists(st.integers(0, 4), max_size=25))
 def test_any_order_of_messages_gives_each_step_its_one_result(honest, order):
     def results(indices):
-        sessions = Sessions(1, 60)
-        answers = filter(None, (sessions.answer(b"a", honest[i].pack()) for i in indices))
+        tenants = Tenants(1, 60)
+        answers = filter(None, (tenants.answer(b"a", honest[i].pack()) for i in indices))
         return {(m.step, m.parts[0]) for m in map(Message.unpack, answers) if m.kind == Kind.RESULT}
 
     assert results([*order, 0, 1, 2, 3, 4]) == results(range(5))

@@ -16,7 +16,7 @@ log = logging.getLogger("cipherloop.server")
 
 
 @dataclass
-class _Session:
+class _Tenant:
     """`reply` answers the message before `step`, and is sent again if that one is repeated."""
 
     scheme: Scheme
@@ -28,12 +28,12 @@ class _Session:
     heard_at: float
 
 
-class Sessions:
+class Tenants:
     """One controller for each connected plant. Nothing that a plant sends can reach another's."""
 
     def __init__(self, max_plants: int, idle_s: float) -> None:
         self._max_plants, self._idle_s = max_plants, idle_s
-        self._sessions: dict[bytes, _Session] = {}
+        self._tenants: dict[bytes, _Tenant] = {}
         self._scheme = functools.lru_cache(8)(open_scheme)
         self.refused = 0
 
@@ -49,7 +49,7 @@ class Sessions:
                 return None
         except (ValueError, RuntimeError, IndexError, TypeError):
             # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
-            self._sessions.pop(plant, None)
+            self._tenants.pop(plant, None)
             reason = "the ciphertexts cannot be evaluated"
         self.refused += 1
         log.debug("refused a message from plant %s: %s", _name(plant), reason)
@@ -58,56 +58,56 @@ class Sessions:
     def prepare(self, plant: bytes) -> None:
         """Use the time until this plant's next measurement."""
         try:
-            if session := self._sessions.get(plant):
-                session.evaluator.prepare()
+            if tenant := self._tenants.get(plant):
+                tenant.evaluator.prepare()
         except (ValueError, RuntimeError):
-            del self._sessions[plant]
+            del self._tenants[plant]
 
     def drop_idle(self) -> None:
-        for plant, session in list(self._sessions.items()):
-            if time.monotonic() - session.heard_at > self._idle_s:
-                del self._sessions[plant]
+        for plant, tenant in list(self._tenants.items()):
+            if time.monotonic() - tenant.heard_at > self._idle_s:
+                del self._tenants[plant]
                 log.info("plant %s was idle, and is dropped", _name(plant))
 
     def _answer(self, plant: bytes, message: Message) -> bytes | None:
-        session = self._sessions.get(plant)
-        if session and message.epoch < session.epoch:
+        tenant = self._tenants.get(plant)
+        if tenant and message.epoch < tenant.epoch:
             return None
-        if session and message.epoch == session.epoch:
-            session.heard_at = time.monotonic()
+        if tenant and message.epoch == tenant.epoch:
+            tenant.heard_at = time.monotonic()
         else:
-            session = None
+            tenant = None
         if message.kind == Kind.SETUP:
-            if session is None:
+            if tenant is None:
                 self._start(plant, message)
             return Message(Kind.READY, message.epoch, message.step).pack()
-        if message.kind == Kind.BYE and session:
-            del self._sessions[plant]
+        if message.kind == Kind.BYE and tenant:
+            del self._tenants[plant]
             log.info("plant %s left", _name(plant))
         if message.kind != Kind.STEP:
             return None
-        if session is None or message.step > session.step:
+        if tenant is None or message.step > tenant.step:
             return Message(Kind.FORGOTTEN, message.epoch, message.step).pack()
-        if message.step == session.step:
-            if len(message.parts) != session.batches:
+        if message.step == tenant.step:
+            if len(message.parts) != tenant.batches:
                 raise MalformedError("the step has the wrong number of ciphertexts")
-            scheme = session.scheme
-            results = session.evaluator.step([scheme.from_bytes(part) for part in message.parts])
+            scheme = tenant.scheme
+            results = tenant.evaluator.step([scheme.from_bytes(part) for part in message.parts])
             parts = [scheme.to_bytes(result) for result in results]
-            session.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
-            session.step += 1
-        return session.reply or None if message.step == session.step - 1 else None
+            tenant.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
+            tenant.step += 1
+        return tenant.reply if message.step == tenant.step - 1 else None
 
     def _start(self, plant: bytes, message: Message) -> None:
-        known = plant in self._sessions
-        if not known and len(self._sessions) >= self._max_plants:
+        known = plant in self._tenants
+        if not known and len(self._tenants) >= self._max_plants:
             raise MalformedError(
                 f"the server already runs its limit of {self._max_plants} plant(s)"
             )
         description = codec.describe(message.parts)
         scheme = self._scheme(description.parameters)
         evaluator = Evaluator(codec.decode(description, message.parts, scheme.from_bytes), scheme)
-        self._sessions[plant] = _Session(
+        self._tenants[plant] = _Tenant(
             scheme,
             evaluator,
             description.layout.batches,
