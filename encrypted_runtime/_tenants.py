@@ -38,22 +38,23 @@ class Tenants:
         self.refused = 0
 
     def answer(self, plant: bytes, data: bytes) -> bytes | None:
-        message = Message(Kind.BYE, 0, 0)
         try:
             message = Message.unpack(data)
+        except VersionError as error:
+            return self._refusal(plant, 0, 0, str(error))
+        except MalformedError:
+            # With no sound header there is no request to answer.
+            self.refused += 1
+            return None
+        try:
             return self._answer(plant, message)
         except MalformedError as error:
             reason = str(error)
-            if not isinstance(error, VersionError) and message.kind == Kind.BYE:
-                self.refused += 1
-                return None
         except (ValueError, RuntimeError, IndexError, TypeError):
             # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
             self._tenants.pop(plant, None)
             reason = "the ciphertexts cannot be evaluated"
-        self.refused += 1
-        log.debug("refused a message from plant %s: %s", _name(plant), reason)
-        return Message(Kind.REFUSED, message.epoch, message.step, [reason.encode()]).pack()
+        return self._refusal(plant, message.epoch, message.step, reason)
 
     def prepare(self, plant: bytes) -> None:
         """Use the time until this plant's next measurement."""
@@ -68,6 +69,11 @@ class Tenants:
             if time.monotonic() - tenant.heard_at > self._idle_s:
                 del self._tenants[plant]
                 log.info("plant %s was idle, and is dropped", _name(plant))
+
+    def _refusal(self, plant: bytes, epoch: int, step: int, reason: str) -> bytes:
+        self.refused += 1
+        log.debug("refused a message from plant %s: %s", _name(plant), reason)
+        return Message(Kind.REFUSED, epoch, step, [reason.encode()]).pack()
 
     def _answer(self, plant: bytes, message: Message) -> bytes | None:
         tenant = self._tenants.get(plant)

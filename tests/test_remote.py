@@ -89,8 +89,10 @@ def test_bad_link_options(cli):
 @pytest.mark.parametrize("mode", ["recursive", "reencrypt"])
 def test_every_scheme_and_mode(balance, remote, scheme, hidden, mode):
     run = balance(80, scheme=scheme, hide_gains=hidden, mode=mode, remote=remote)
-    # A seeded ciphertext is one polynomial; the result has two, or three.
-    assert run.bytes_received / run.bytes_sent == pytest.approx(2 + hidden, rel=0.25)
+    polynomial = run.plan._program.parameters.ciphertext_bytes // 3
+    # A seeded ciphertext is one polynomial and its headers. The result, compressed, has 2 or 3.
+    assert polynomial < run.bytes_sent < polynomial + 256
+    assert 0.8 < run.bytes_received / ((2 + hidden) * polynomial) < 1
 
 
 def test_a_converted_controller_four_tanks_and_a_fleet(pendulum, paper_converted, remote):
