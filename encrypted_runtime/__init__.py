@@ -1,15 +1,15 @@
 """Run a controller on CKKS or BFV ciphertexts, with parameters and an error bound chosen for it."""
 
-from encrypted_runtime._channel import LinkError, Remote
-from encrypted_runtime._credentials import create_credentials
-from encrypted_runtime._monitor import RangeError
-from encrypted_runtime._plan import Plan
-from encrypted_runtime._planner import ToleranceError
-from encrypted_runtime._run import Run, RunInterrupted, RunStoppedError, Trajectory
-from encrypted_runtime._server import Server
-from encrypted_runtime._simulate import simulate
-from encrypted_runtime._stepwise import EncryptedController
-from encrypted_runtime._timing import Timing
+from encrypted_runtime.link.client import LinkError, Remote
+from encrypted_runtime.link.credentials import create_credentials
+from encrypted_runtime.planning.parameter_choice import ToleranceError
+from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
+from encrypted_runtime.plant_side.monitor import RangeError
+from encrypted_runtime.plant_side.timing import Timing
+from encrypted_runtime.server.service import Server
+from encrypted_runtime.simulation.record import Run, RunInterrupted, RunStoppedError, Trajectory
+from encrypted_runtime.simulation.runner import simulate
 
 __all__ = [
     "EncryptedController",

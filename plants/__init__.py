@@ -1,12 +1,12 @@
 """Plant models: how to build them, sample them and read them from files."""
 
-from plants._catalogue import built_in
-from plants._errors import CipherloopError, InfeasibleError, InputError
-from plants._files import load_plant, save_plant
-from plants._linear import Plant, state_space, transfer_function
-from plants._nonlinear import NonlinearPlant
-from plants._pendulum import cart_pendulum, nonlinear_cart_pendulum
-from plants._systems import from_system
+from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
+from plants.catalogue.models import built_in
+from plants.catalogue.pendulum import cart_pendulum, nonlinear_cart_pendulum
+from plants.files.plant_file import load_plant, save_plant
+from plants.linear import Plant, state_space, transfer_function
+from plants.nonlinear import NonlinearPlant
+from plants.systems import from_system
 
 __all__ = [
     "CipherloopError",

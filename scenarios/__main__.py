@@ -1,6 +1,6 @@
 """``python -m scenarios`` is the ``cipherloop`` command."""
 
-from scenarios._cli import main
+from cipherloop.cli.main import main
 
 if __name__ == "__main__":
     main()

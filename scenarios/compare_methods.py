@@ -12,9 +12,9 @@ import numpy as np
 
 import plants
 import synthesis
-from plants._catalogue import MODELS
-from synthesis._lqg import Lqg, Scaled, regulator
-from synthesis._stabilize import default_radii
+from plants.catalogue.models import MODELS
+from synthesis.search.lqg import Lqg, Scaled, regulator
+from synthesis.stabilization import default_radii
 
 
 def cell(job: Callable[[], synthesis.Design]) -> str:

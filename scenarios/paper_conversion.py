@@ -11,7 +11,7 @@ import encrypted_runtime
 import plants
 import scenarios
 import synthesis
-from scenarios._outputs import save_figure
+from scenarios.report.files import save_figure
 
 _PAIRS = [-0.2412 + 0.8757j, -0.1373 + 0.9794j]
 INITIAL_POLES = [-0.7493, -0.1861, *_PAIRS, *(pole.conjugate() for pole in _PAIRS)]

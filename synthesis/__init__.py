@@ -1,14 +1,14 @@
 """Integer controllers: design, conversion and certificates."""
 
-from synthesis._certificate import Certificate, certify
-from synthesis._controller import Controller
-from synthesis._convert import convert
-from synthesis._files import load_controller, save_controller
-from synthesis._forms import error_transfer_function, pid
-from synthesis._paper import PaperTrace, bezout_map
-from synthesis._reference import match_transient
-from synthesis._request import Design
-from synthesis._stabilize import stabilize
+from synthesis.certificate.proof import Certificate, certify
+from synthesis.controller_file import load_controller, save_controller
+from synthesis.controllers.controller import Controller
+from synthesis.controllers.forms import error_transfer_function, pid
+from synthesis.conversion import convert
+from synthesis.paper.algorithms import PaperTrace, bezout_map
+from synthesis.reference import match_transient
+from synthesis.request import Design
+from synthesis.stabilization import stabilize
 
 __all__ = [
     "Certificate",

@@ -6,9 +6,9 @@ from hypothesis import HealthCheck, settings
 
 import plants
 import synthesis
+from cipherloop.cli.main import main
 from encrypted_runtime import create_credentials
 from scenarios import paper_conversion, paper_stabilization
-from scenarios._cli import main
 
 settings.register_profile(
     "seeded",

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 
 import zmq
 
-from encrypted_runtime._credentials import load_credentials
+from encrypted_runtime.link.credentials import load_credentials
 
 COMMAND = [sys.executable, "-m", "scenarios"]
 ANY_PORT = "tcp://127.0.0.1:*"

@@ -28,7 +28,7 @@ def test_imports_go_one_way(package):
 def test_only_the_scheme_modules_import_tenseal():
     paths = (path for package in LAYERS for path in (ROOT / package).rglob("*.py"))
     users = {path.name for path in paths if "tenseal" in imports(path)}
-    assert users == {"_scheme.py", "_ckks.py", "_bfv.py"}
+    assert users == {"scheme.py", "ckks.py", "bfv.py"}
 
 
 @pytest.mark.parametrize("package", LAYERS)

@@ -1,0 +1,1 @@
+"""Integer feedback controllers, certified and run on encrypted signals."""

@@ -1,0 +1,45 @@
+"""The ``bench`` command."""
+
+from concurrent.futures import ProcessPoolExecutor
+from typing import Annotated
+
+import typer
+
+from cipherloop.benchmark import Measurement, endure, measure, tables
+from cipherloop.cli.terminal import progress_bar, show_table
+from encrypted_runtime.crypto.ckks import round_trip_s
+
+_HEADER = ("ms/step", "round trips", "latency ms", "ring", "kB/step", "error", "bound", "peak MB")
+
+
+def bench(
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Shorter runs, and rougher figures.")
+    ] = False,
+    endurance: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="Instead, make one run of this length.")
+    ] = None,
+) -> None:
+    """Measure what an encrypted step costs on this machine. Takes a few minutes."""
+    if endurance is not None:
+        return show_table(endure(endurance))
+    print(
+        f"One round trip (CKKS encode, encrypt, decrypt, decode): {1e3 * round_trip_s(2000):.3f} ms"
+    )
+    # A new process for each case, so that its peak memory is its own.
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for title, cases in tables().items():
+            rows: list[tuple[str, ...]] = []
+            with progress_bar(title) as progress:
+                for case in cases:
+                    progress(len(rows), len(cases))
+                    job = pool.submit(measure, case, *((0.3, 1) if quick else (0.8, 3)))
+                    rows.append((case.label, *_cells(job.result())))
+            print()
+            show_table(rows, (title, *_HEADER))
+
+
+def _cells(m: Measurement) -> tuple[str, ...]:
+    times = (f"{m.step_ms:.2f}", f"{m.round_trips:.1f}", f"{m.latency_ms:.2f}")
+    sizes = (str(m.ring_degree), f"{m.bytes_per_step / 1e3:.0f}")
+    return (*times, *sizes, f"{m.error:.1e}", f"{m.bound:.1e}", f"{m.memory_mb:.0f}")

@@ -1,0 +1,79 @@
+"""The ``run`` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cipherloop.cli.terminal import progress_bar, say, show_table
+from cipherloop_core.display import printable
+from cipherloop_core.errors import InputError
+from encrypted_runtime import Remote, Run, RunInterrupted, RunStoppedError
+from encrypted_runtime.simulation.tables import run_rows
+from scenarios.report.files import require_writable, save_run
+from scenarios.scenario import load_scenario
+from synthesis import Design
+
+ScenarioSource = Annotated[
+    str,
+    typer.Argument(metavar="SCENARIO", help="A TOML file, or a built-in name such as pendulum."),
+]
+
+
+def run(
+    source: ScenarioSource,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. Default: out/SCENARIO.")
+    ] = None,
+    remote: Annotated[
+        str | None,
+        typer.Option(metavar="tcp://HOST:PORT", help="Run the controller on this server."),
+    ] = None,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The plant folder from keygen.")
+    ] = None,
+    timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The longest wait for the server.")
+    ] = Remote.timeout_s,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Pace the loop at the sampling period.")
+    ] = False,
+    rekey_every: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="Change the secret key this often.")
+    ] = None,
+) -> None:
+    """Run a scenario encrypted, and compare it with the plaintext loop."""
+    if (remote is None) != (keys is None):
+        raise InputError(
+            "--remote and --keys go together: the link is always authenticated. Give both."
+        )
+    overrides: dict[str, Any] = {"realtime": True} if realtime else {}
+    if rekey_every is not None:
+        overrides["rekey_every"] = rekey_every
+    if remote is not None and keys is not None:
+        overrides["remote"] = Remote(remote, keys, timeout)
+    scenario = load_scenario(source)
+    folder = out or Path("out", Path(source).stem)
+    require_writable(folder)
+    with progress_bar("searching") as progress:
+        design = scenario.design(progress)
+    for warning in design.certificate.warnings if design else ():
+        say(f"warning: {warning}")
+    try:
+        with progress_bar("running") as progress:
+            result = scenario.run(design, progress=progress, **overrides)
+    except (RunStoppedError, RunInterrupted) as error:
+        if error.run:
+            _finish(error.run, design, folder)
+        if isinstance(error, RunInterrupted):
+            say(str(error))
+        raise
+    _finish(result, design, folder)
+
+
+def _finish(result: Run, design: Design | None, folder: Path) -> None:
+    save_run(result, folder, design)
+    show_table(run_rows(result))
+    for warning in result.warnings:
+        say(f"warning: {warning}")
+    print(printable(f"written to {folder}"))

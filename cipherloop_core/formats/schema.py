@@ -1,0 +1,134 @@
+"""Check a dictionary's keys and types against a schema, with one plain message for a fault."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from cipherloop_core.errors import InputError
+from cipherloop_core.formats.limits import Unreadable, Workspace
+
+
+class Schema(BaseModel):
+    """The keys of a file or of one of its tables. Numbers are typed Any and checked on use."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    # Other names for keys, in lower case.
+    ALIASES: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    def canonical(cls, key: str) -> str | None:
+        """The field that a key means, whatever its letter case."""
+        names = {name.lower(): name for name in cls.model_fields} | cls.ALIASES
+        folded = key.strip().lower()
+        return (
+            key
+            if key in cls.model_fields
+            else names.get(folded) or names.get(folded.replace("_", ""))
+        )
+
+    @classmethod
+    def parse(cls, document: Any) -> Self:
+        if not isinstance(document, dict):
+            raise InputError(f"found {reprlib.repr(document)}. Give a table of keys and values.")
+        # In a workspace b may be a friction beside the matrix B, so the exact name wins there.
+        loose, keys = isinstance(document, Workspace), dict[str, str]()
+        for key in sorted(map(str, document), key=lambda key: key not in cls.model_fields):
+            name = cls.canonical(key)
+            if name is None:
+                if not loose or (
+                    len(key) > 4 and difflib.get_close_matches(key, cls.model_fields, 1, 0.85)
+                ):
+                    raise InputError(
+                        f"unknown key {reprlib.repr(key)}. {suggestion(key, cls.model_fields)}"
+                    )
+            elif name not in keys:
+                keys[name] = key
+            elif not (loose and len(key) == 1) and not _same(document[key], document[keys[name]]):
+                raise InputError(
+                    f"{keys[name]!r} and {key!r} both give {name}, and differ. Keep one."
+                )
+        document = {name: _plain(key, document[key]) for name, key in keys.items()}
+        try:
+            return cls.model_validate(document)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            key = ".".join(map(str, fault["loc"]))
+            if fault["type"] == "missing":
+                raise InputError(f"the key {key!r} is missing. Add it.") from None
+            raise InputError(f"{key} is {reprlib.repr(fault['input'])}. {fault['msg']}.") from None
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def require(self, *keys: str) -> None:
+        missing = [key for key in keys if getattr(self, key) is None]
+        if missing:
+            raise InputError(f"{' and '.join(missing)} missing. Give all of {', '.join(keys)}.")
+
+
+class VersionedSchema(Schema):
+    """The top level of a stored format. A hand-written file may omit both keys."""
+
+    FORMAT: ClassVar[str]
+    VERSION: ClassVar[int] = 1
+
+    format: str | None = None
+    version: int | None = None
+
+    @classmethod
+    def parse(cls, document: Any) -> Self:
+        # Checked first: a later version's new keys would otherwise be reported as typing errors.
+        if isinstance(document, dict):
+            kind, version = (_plain(key, document.get(key)) for key in ("format", "version"))
+            if kind is not None and not (isinstance(kind, str) and kind == cls.FORMAT):
+                raise InputError(
+                    f"its format is {reprlib.repr(kind)}, where {cls.FORMAT!r} is needed. "
+                    "Check the order of the files."
+                )
+            if isinstance(version, int | float) and not 1 <= version <= cls.VERSION:
+                raise InputError(
+                    f"its version is {reprlib.repr(version)}, and this release reads 1 to "
+                    f"{cls.VERSION}. Upgrade cipherloop."
+                )
+        return super().parse(document)
+
+    @classmethod
+    def header(cls) -> dict[str, Any]:
+        return {"format": cls.FORMAT, "version": cls.VERSION}
+
+
+def _plain(key: str, value: Any) -> Any:
+    if isinstance(value, Unreadable):
+        raise InputError(f"{key} {value.reason}.")
+    if isinstance(value, str):
+        # JSON and MATLAB can hold half a surrogate pair, which nothing can print or store.
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        return bool(np.array_equal(first, second))
+    except ValueError:
+        return False
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them all."""
+    by_folded = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word[:100].lower(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {', '.join(by_folded.values())}."
+
+
+def as_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {reprlib.repr(value)}. {suggestion(str(value), choices)}")
+    return value

@@ -1,0 +1,163 @@
+"""SEAL, reduced to arithmetic on integer polynomials. Nothing in `Scheme` is secret.
+
+Signals live in polynomial coefficients, never in slots. Multiplying by an integer acts on each
+coefficient alone, so the noise that an unstable F blows up in unused coefficients wraps harmlessly.
+"""
+
+import os
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from tenseal import sealapi
+
+from cipherloop_core.arrays import Array
+from encrypted_runtime.crypto.parameters import Parameters
+from encrypted_runtime.crypto.screening import MalformedError, Screen
+
+Ciphertext: TypeAlias = Any
+Plaintext: TypeAlias = Any
+Reader: TypeAlias = Callable[[Plaintext], Array]
+
+new_ciphertext: Callable[[], Ciphertext] = sealapi.Ciphertext
+
+
+class Scheme(ABC):
+    """One parameter set. `ops` is SEAL's evaluator, which has no key of any kind."""
+
+    modulus: int
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        degree = parameters.ring_degree
+        primes = sealapi.CoeffModulus.Create(degree, list(parameters.prime_bits))
+        settings = sealapi.EncryptionParameters(
+            getattr(sealapi.SCHEME_TYPE, parameters.scheme.upper())
+        )
+        settings.set_poly_modulus_degree(degree)
+        settings.set_coeff_modulus(primes)
+        if parameters.plain_bits:
+            settings.set_plain_modulus(2**parameters.plain_bits)
+        self.context = sealapi.SEALContext(settings, True, sealapi.SEC_LEVEL_TYPE.TC128)
+        if not self.context.parameters_set():
+            raise ValueError(
+                f"SEAL refuses {parameters}: {self.context.parameters_error_message()}"
+            )
+        self.primes = [prime.value() for prime in primes[: parameters.primes]]
+        self.ops = sealapi.Evaluator(self.context)
+        self._incoming, self._outgoing = _ScratchFile(), _ScratchFile()
+        self._screens: dict[tuple[int, bool], Screen] = {}
+
+    @abstractmethod
+    def encode(self, coefficients: Array) -> Plaintext:
+        """The polynomial with these integer-valued coefficients, lowest power first."""
+
+    @abstractmethod
+    def reader(self, positions: Array, anchor: Ciphertext) -> Reader:
+        """A function from a decryption to its signed coefficients at `positions`.
+
+        `anchor` is a spare fresh ciphertext that the function may keep for its own use.
+        """
+
+    def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
+        """Turn a fresh encryption of zero into one of this polynomial, in place."""
+        self.ops.add_plain_inplace(pad, self.encode(coefficients))
+
+    def to_bytes(self, ciphertext: Ciphertext) -> bytes:
+        ciphertext.save(self._outgoing.path)
+        return self._outgoing.read()
+
+    def from_bytes(self, data: bytes, size: int = 2, seeded: bool = True) -> Ciphertext:
+        """Load a peer's ciphertext of exactly that form, or raise `MalformedError`."""
+        return self._load(self._screen(size, seeded)(data))
+
+    def seeded_pad(self, seeded_zero: bytes) -> Callable[[Array], bytes]:
+        """A function, to call once, that puts a message into this seeded encryption of zero.
+
+        Adding a plaintext changes only a ciphertext's first polynomial. The seed still stands for
+        the second, so SEAL's sum can go back in its place.
+        """
+        screen = self._screen(2, True)
+        form, first = bytearray(screen(seeded_zero)), screen.first_polynomial
+        unused = [self._load(form)]
+
+        def seal(coefficients: Array) -> bytes:
+            pad = unused.pop()
+            self.ops.add_plain_inplace(pad, self.encode(coefficients))
+            form[first] = self._screen(2, False)(self.to_bytes(pad))[first]
+            return bytes(form)
+
+        return seal
+
+    def _screen(self, size: int, seeded: bool) -> Screen:
+        if (size, seeded) not in self._screens:
+            parms_id = self.context.first_parms_id()
+            self._screens[size, seeded] = Screen(self.parameters, parms_id, size, seeded)
+        return self._screens[size, seeded]
+
+    def _load(self, data: bytes | bytearray) -> Ciphertext:
+        self._incoming.write(data)
+        ciphertext = new_ciphertext()
+        try:
+            ciphertext.load(self.context, self._incoming.path)
+        except (RuntimeError, ValueError):
+            raise MalformedError("a ciphertext's coefficients are out of range") from None
+        return ciphertext
+
+
+class SecretKey:
+    """A fresh key from SEAL's own generator. It cannot be exported, seeded or pickled."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        key = sealapi.KeyGenerator(scheme.context).secret_key()
+        self._encryptor = sealapi.Encryptor(scheme.context, key)
+        self._decryptor = sealapi.Decryptor(scheme.context, key)
+        self._decrypted = sealapi.Plaintext()
+
+    def encrypt_zero(self) -> Ciphertext:
+        """The costly, random part of an encryption. Add one message to it, once."""
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_zero_symmetric(ciphertext)
+        return ciphertext
+
+    def encrypt(self, coefficients: Array) -> Ciphertext:
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients), ciphertext)
+        return ciphertext
+
+    def encrypt_to_bytes(self, coefficients: Array) -> bytes:
+        """The seeded form: the public half of the ciphertext is sent as the seed that makes it."""
+        return self.scheme.to_bytes(
+            self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients))
+        )
+
+    def decrypt(self, ciphertext: Ciphertext) -> Plaintext:
+        """The result is overwritten by the next call."""
+        self._decryptor.decrypt(ciphertext, self._decrypted)
+        return self._decrypted
+
+
+class _ScratchFile:
+    """The bindings save and load only by path; where it can, this file stays in memory."""
+
+    def __init__(self) -> None:
+        if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
+            descriptor = os.memfd_create("cipherloop")
+            self.path = f"/proc/self/fd/{descriptor}"
+        else:
+            descriptor, self.path = tempfile.mkstemp(prefix="cipherloop-")
+            weakref.finalize(self, os.unlink, self.path)
+        self._file = os.fdopen(descriptor, "r+b", buffering=0)
+        weakref.finalize(self, self._file.close)
+
+    def read(self) -> bytes:
+        self._file.seek(0)
+        return self._file.readall()
+
+    def write(self, data: bytes | bytearray) -> None:
+        """What lies beyond stays: SEAL reads only as far as its header says."""
+        self._file.seek(0)
+        self._file.write(data)

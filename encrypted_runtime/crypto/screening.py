@@ -1,0 +1,65 @@
+"""Check a peer's ciphertext byte by byte before SEAL parses it.
+
+SEAL 4.3 inflates whatever it is given and trusts the sizes inside. So the bytes are inflated here,
+up to the one length that is possible, and everything but the coefficients and the seed must equal
+what these parameters would write.
+"""
+
+import struct
+
+import zstandard
+
+from encrypted_runtime.crypto.parameters import Parameters
+
+_HEADER = struct.Struct("<HBBBBHQ")
+_MAGIC, _MAJOR, _PLAIN, _ZSTD = 0xA15E, 4, 0, 2
+_SEED_BYTES, _BLAKE2XB = 64, 1
+
+
+class MalformedError(ValueError):
+    """A peer sent something that the protocol does not allow."""
+
+
+class Screen:
+    """Accepts ciphertexts of `size` polynomials; if `seeded`, with a seed for the second."""
+
+    def __init__(
+        self, parameters: Parameters, parms_id: list[int], size: int, seeded: bool
+    ) -> None:
+        degree, primes = parameters.ring_degree, parameters.primes
+        self._words, self._seeded = (size - seeded) * degree * primes, seeded
+        self._metadata = struct.pack(
+            "<4Q?3QdQ", *parms_id, parameters.scheme == "ckks", size, degree, primes, 1.0, 1
+        )
+        self._end = len(self._metadata) + _HEADER.size + 8 + 8 * self._words
+        start = self._end - 8 * self._words + _HEADER.size
+        self.first_polynomial = slice(start, start + 8 * degree * primes)
+        self._length = self._end + seeded * (_HEADER.size + 1 + _SEED_BYTES)
+        self._inflater = zstandard.ZstdDecompressor(max_window_size=1 << 23)
+
+    def __call__(self, data: bytes) -> bytes:
+        """The same ciphertext, uncompressed."""
+        if not _HEADER.size < len(data) <= self._length + 1024:
+            raise MalformedError("a ciphertext has the wrong length")
+        minor, compression = data[4], data[5]
+
+        def header(length: int, mode: int = _PLAIN) -> bytes:
+            return _HEADER.pack(_MAGIC, _HEADER.size, _MAJOR, minor, mode, 0, _HEADER.size + length)
+
+        body = data[_HEADER.size :]
+        if compression not in (_PLAIN, _ZSTD) or not data.startswith(
+            header(len(body), compression)
+        ):
+            raise MalformedError("a ciphertext has the wrong header")
+        if compression == _ZSTD:
+            try:
+                body = self._inflater.stream_reader(body).read(self._length + 1)
+            except zstandard.ZstdError:
+                raise MalformedError("a ciphertext does not decompress") from None
+        prefix = self._metadata + header(8 + 8 * self._words) + struct.pack("<Q", self._words)
+        seed = header(1 + _SEED_BYTES) + bytes([_BLAKE2XB]) if self._seeded else b""
+        if len(body) != self._length or not (
+            body.startswith(prefix) and body.startswith(seed, self._end)
+        ):
+            raise MalformedError("a ciphertext does not match the parameters")
+        return header(len(body)) + body

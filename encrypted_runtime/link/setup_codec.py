@@ -1,0 +1,150 @@
+"""A setup as the parts of a message, and the limits that a server holds it to."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from cipherloop_core.arrays import MAX_ORDER, MAX_SIGNALS, Array
+from encrypted_runtime.crypto.cost import step_cost_us
+from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, parameter_sets
+from encrypted_runtime.crypto.scheme import Ciphertext
+from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
+from encrypted_runtime.loop.conditions import MAX_LOOPS
+from encrypted_runtime.server.evaluator import Setup
+
+MAX_PLANT_BYTES = 256 << 20
+MAX_STEP_S = 0.25
+_MAX_DESCRIPTION_BYTES = 1 << 17
+_MAX_FEEDBACK_TERMS = 2048
+
+_Count = Annotated[int, Field(ge=1, le=MAX_LOOPS)]
+_Index = Annotated[int, Field(ge=0, le=MAX_LOOPS)]
+
+
+class Description(BaseModel):
+    """All of a setup that is not encrypted, visible gains aside."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    scheme: str
+    ring_degree: _Count
+    prime_bits: tuple[_Count, ...]
+    plain_bits: _Index
+    channels: _Count
+    taps: _Count
+    rows: _Count
+    loops: _Count
+    depth: _Count
+    shared: bool
+    hidden: bool
+    # The nonzero entries: lag, row, column, value.
+    feedback: tuple[tuple[_Index, _Index, _Index, int], ...]
+    past_steps: _Index
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.scheme, self.ring_degree, self.prime_bits, self.plain_bits)
+
+    @property
+    def layout(self) -> Layout:
+        sizes = (self.channels, self.taps, self.rows, self.loops, self.depth)
+        return Layout(self.ring_degree, *sizes, self.shared)
+
+
+def encode(setup: Setup[bytes]) -> list[bytes]:
+    layout = setup.layout
+    description = vars(setup.parameters) | {
+        key: getattr(layout, key)
+        for key in ("channels", "taps", "rows", "loops", "depth", "shared")
+    }
+    description["hidden"] = bool(setup.hidden_gains)
+    description["feedback"] = [
+        [*at, int(setup.feedback[*at])] for at in np.argwhere(setup.feedback).tolist()
+    ]
+    description["past_steps"] = len(setup.past_inputs)
+    return [
+        json.dumps(description, separators=(",", ":")).encode(),
+        *setup.hidden_gains,
+        *(gain.astype("<i8").tobytes() for gain in setup.visible_gains),
+        *(part for step in (*setup.past_inputs, *setup.transient) for part in step),
+    ]
+
+
+def describe(parts: Sequence[bytes]) -> Description:
+    """The setup's description, checked against the limits. SEAL has seen nothing yet."""
+    if not parts or len(parts[0]) > _MAX_DESCRIPTION_BYTES:
+        raise MalformedError("the controller's description is missing or too long")
+    try:
+        d = Description.model_validate_json(parts[0])
+    except ValidationError:
+        raise MalformedError("the controller's description is damaged") from None
+    parameters, layout = d.parameters, d.layout
+    if d.scheme not in SCHEMES or parameters not in parameter_sets(d.scheme):
+        raise MalformedError("the parameters are not one of the 128-bit sets")
+    _at_most("the controller's order", (d.taps - 1) * d.rows, MAX_ORDER)
+    _at_most("the number of signals", max(d.channels, d.rows), 3 * MAX_SIGNALS)
+    _at_most("the number of nonzero entries of F", len(d.feedback), _MAX_FEEDBACK_TERMS)
+    consistent = d.depth <= d.taps and layout.fits and d.past_steps <= layout.windows * d.depth
+    if (
+        not consistent
+        or (d.shared and d.feedback)
+        or any(
+            lag >= d.taps - 1
+            or max(row, column) >= d.rows
+            or not 0 < abs(value) <= parameters.largest_factor
+            for lag, row, column, value in d.feedback
+        )
+    ):
+        raise MalformedError("the controller's description is inconsistent")
+    memory = (layout.ciphertexts + len(d.feedback)) * parameters.ciphertext_bytes
+    _at_most("the memory in MiB", memory >> 20, MAX_PLANT_BYTES >> 20)
+    reply = layout.batches * layout.groups * (parameters.ciphertext_bytes * (2 + d.hidden) // 3)
+    _at_most("a step's reply in MiB", (reply >> 20) + 1, MAX_MESSAGE_BYTES >> 20)
+    cost_ms = step_cost_us(parameters, layout, d.hidden, len(d.feedback)) / 1e3
+    _at_most("the work for a step in ms", int(cost_ms), int(1e3 * MAX_STEP_S))
+    sealed = layout.batches * (d.past_steps + (d.taps - 1) * layout.groups)
+    if len(parts) != 1 + layout.groups * layout.windows + sealed:
+        raise MalformedError("the setup has the wrong number of parts")
+    return d
+
+
+def decode(
+    d: Description, parts: Sequence[bytes], load: Callable[[bytes], Ciphertext]
+) -> Setup[Ciphertext]:
+    layout, rest = d.layout, iter(parts[1:])
+    gains = [next(rest) for _ in range(layout.groups * layout.windows)]
+    feedback = np.zeros((d.taps - 1, d.rows, d.rows))
+    for *at, value in d.feedback:
+        feedback[*at] = value
+
+    def steps(count: int, width: int) -> list[list[Ciphertext]]:
+        return [[load(next(rest)) for _ in range(width)] for _ in range(count)]
+
+    return Setup(
+        d.parameters,
+        layout,
+        feedback,
+        hidden_gains=[load(part) for part in gains if d.hidden],
+        visible_gains=[_visible(part, d) for part in gains if not d.hidden],
+        past_inputs=steps(d.past_steps, layout.batches),
+        transient=steps(d.taps - 1, layout.batches * layout.groups),
+    )
+
+
+def _visible(part: bytes, d: Description) -> Array:
+    if len(part) != 8 * d.layout.stride:
+        raise MalformedError("a gain has the wrong length")
+    gain = np.frombuffer(part, "<i8").astype(float)
+    if np.abs(gain).max() > d.parameters.largest_factor:
+        raise MalformedError("a gain is too large")
+    return gain
+
+
+def _at_most(what: str, value: int, most: int) -> None:
+    if value > most:
+        raise MalformedError(f"{what} is {value:,}, above a server's limit of {most:,}")

@@ -1,0 +1,160 @@
+"""What a run puts the loop through. Every loop of a run, plain or encrypted, gets the same."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import Array, as_array, as_count, as_number, as_vector
+from cipherloop_core.errors import InputError
+from plants import NonlinearPlant, Plant
+
+Signal: TypeAlias = ArrayLike | Mapping[float, ArrayLike]
+
+MAX_STEPS = 100_000_000
+MAX_LOOPS = 65_536
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A signal that takes ``values[i]`` from step ``starts[i]`` on."""
+
+    starts: Array
+    values: Array
+
+    @classmethod
+    def of(cls, name: str, signal: Signal, width: int, each: str, period_s: float) -> "Schedule":
+        """From a constant, an array with a row a step, or a mapping from times to new values."""
+        if isinstance(signal, Mapping):
+            changes = {0: np.zeros(width)}
+            for time_s in sorted(signal, key=lambda key: as_number(f"a time of {name}", key)):
+                if time_s < 0:
+                    raise InputError(f"{name} changes at {time_s:g} s. Give times from 0 on.")
+                # The first step at or after that time, forgiving the rounding of time / period.
+                step = int(min(np.ceil(time_s / period_s - 1e-9), MAX_STEPS))
+                changes[step] = per_signal(name, signal[time_s], width, each)
+            return cls(np.array(list(changes)), np.array(list(changes.values())))
+        array = as_array(name, signal)
+        if array.ndim == 0 or (array.ndim == 1 and width > 1) or array.size == 0:
+            return cls(np.zeros(1, int), per_signal(name, array, width, each)[None])
+        rows = array.reshape(len(array), -1)
+        if rows.shape[1] != width:
+            raise InputError(
+                f"{name} has {rows.shape[1]} columns. Give a row a step, with {width}: one for "
+                f"each {each}."
+            )
+        return cls(np.arange(len(rows)), rows)
+
+    def columns(self, loops: int) -> Iterator[Array]:
+        """The signal at step 0, 1, 2 and so on, repeated for each loop."""
+        for i, value in enumerate(self.values):
+            column = np.repeat(value[:, None], loops, axis=1)
+            if i + 1 == len(self.starts):
+                yield from itertools.repeat(column)
+            yield from itertools.repeat(column, self.starts[i + 1] - self.starts[i])
+
+    def at(self, steps: Array) -> Array:
+        return self.values[np.searchsorted(self.starts, steps, side="right") - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """`initial_states` has a column for each loop; the optional arrays are single columns."""
+
+    plant: Plant
+    nonlinear: NonlinearPlant | None
+    steps: int
+    initial_states: Array
+    reference: Schedule
+    disturbance: Schedule
+    saturation: Array | None
+    noise: Array | None
+    quantum: Array | None
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        model: Plant | NonlinearPlant,
+        references: int,
+        *,
+        steps: int,
+        initial_state: ArrayLike | None = None,
+        reference: Signal = 0.0,
+        loops: int = 1,
+        initial_spread: ArrayLike | None = None,
+        input_saturation: ArrayLike | None = None,
+        input_disturbance: Signal = 0.0,
+        sensor_noise: ArrayLike | None = None,
+        sensor_quantum: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> "Conditions":
+        nonlinear = model if isinstance(model, NonlinearPlant) else None
+        plant = model.linearization if isinstance(model, NonlinearPlant) else model
+        n, m, p, seed = plant.order, plant.inputs, plant.outputs, as_count("seed", seed, 2**53, 0)
+        start = np.zeros(n) if initial_state is None else initial_state
+        start = as_vector("initial_state", start, n, "state of the plant")[:, None]
+        offsets = np.random.default_rng([seed, 0]).uniform(
+            -1, 1, (as_count("loops", loops, MAX_LOOPS), n)
+        )
+        spread = sizes("initial_spread", initial_spread, n, "state of the plant")
+        if (
+            input_saturation is not None
+            and not per_signal("input_saturation", input_saturation, m, "input").all()
+        ):
+            raise InputError(
+                "input_saturation is 0, which opens the loop. Give a limit above zero."
+            )
+        return cls(
+            plant,
+            nonlinear,
+            as_count("steps", steps, MAX_STEPS),
+            start + offsets.T * (0 if spread is None else spread),
+            Schedule.of("reference", reference, references, "reference", plant.dt),
+            Schedule.of("input_disturbance", input_disturbance, m, "input", plant.dt),
+            sizes("input_saturation", input_saturation, m, "input"),
+            sizes("sensor_noise", sensor_noise, p, "output"),
+            sizes("sensor_quantum", sensor_quantum, p, "output"),
+            seed,
+        )
+
+    @property
+    def loops(self) -> int:
+        return self.initial_states.shape[1]
+
+    @property
+    def is_linear(self) -> bool:
+        return self.nonlinear is None and self.saturation is None and self.quantum is None
+
+    def linearized(self) -> "Conditions":
+        return replace(self, nonlinear=None, saturation=None, quantum=None)
+
+    @property
+    def last_change(self) -> int:
+        """The step from which the loop is linear and all that drives it is constant."""
+        if self.noise is not None or not self.is_linear:
+            return self.steps
+        return int(max(self.reference.starts[-1], self.disturbance.starts[-1]))
+
+
+def per_signal(name: str, value: object, width: int, each: str) -> Array:
+    """One number for all signals, or one for each."""
+    array = as_array(name, value)
+    return as_vector(name, np.full(width, array) if array.ndim == 0 else array, width, each)
+
+
+def sizes(name: str, value: object, width: int, each: str) -> Array | None:
+    """A column of magnitudes, or None if there are none or all are zero."""
+    values = per_signal(name, 0 if value is None else value, width, each)
+    if values.min() < 0:
+        raise InputError(f"{name} holds {values.min():g}. Give a size, with no sign.")
+    return values[:, None] if values.any() else None
+
+
+def rounded(values: Array, quantum: Array) -> Array:
+    """To the nearest multiple of each row's `quantum`; a row whose quantum is 0 stays as it is."""
+    step = np.where(quantum > 0, quantum, 1)
+    return np.where(quantum > 0, np.rint(values / step) * step, values)

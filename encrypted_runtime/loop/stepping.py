@@ -1,0 +1,85 @@
+"""The one closed loop. Signals are arrays with a column for each loop of a fleet."""
+
+from typing import Protocol
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from encrypted_runtime.loop.conditions import Conditions, rounded
+from plants import nonlinear
+from synthesis import Controller
+
+
+class Stepper(Protocol):
+    """A controller as the loop sees it: plaintext, encrypted or remote."""
+
+    def advance(self, y: Array, r: Array) -> Array:
+        """Take this step's measurement and reference, and return the input."""
+
+    def expected_input(self, r: Array) -> Array:
+        """What `advance` would return for a measurement of zero. Nothing changes."""
+
+
+class PlainController:
+    """The unencrypted baseline, in doubles. `last` holds x, y and r of its latest step."""
+
+    def __init__(self, controller: Controller, loops: int) -> None:
+        c, self._order = controller, controller.order
+        self._matrix = np.block([[c.F, c.G, c.P], [c.H, c.J, c.Q]])
+        self._H, self._Q = c.H, c.Q
+        self._state = np.repeat(c.initial_state[:, None], loops, axis=1)
+        self.last = np.zeros((self._matrix.shape[1], loops))
+
+    def advance(self, y: Array, r: Array) -> Array:
+        self.last = np.concatenate((self._state, y, r))
+        following = self._matrix.dot(self.last)
+        self._state = following[: self._order]
+        return following[self._order :]
+
+    def expected_input(self, r: Array) -> Array:
+        return self._H @ self._state + self._Q @ r
+
+
+class Loop:
+    """The plant of `conditions` under a controller whose direct gain from y to u is `J`."""
+
+    def __init__(self, conditions: Conditions, J: Array, controller: Stepper) -> None:
+        plant, loops = conditions.plant, conditions.loops
+        self.state, self.saturated_steps = conditions.initial_states, 0
+        self._conditions, self._controller, self._J = conditions, controller, J
+        self._references = conditions.reference.columns(loops)
+        disturbed = conditions.disturbance.values.any()
+        self._loads = conditions.disturbance.columns(loops) if disturbed else None
+        self._random = np.random.default_rng([conditions.seed, 1])
+        self._solve = np.linalg.inv(np.eye(len(J)) - J @ plant.D) if plant.D.any() else None
+
+    def step(self) -> tuple[Array, Array]:
+        """Advance one period; return the true output, and the input as the actuator applied it."""
+        c, x, r = self._conditions, self.state, next(self._references)
+        plant, load = c.plant, None if self._loads is None else next(self._loads)
+        y = plant.C.dot(x) if c.nonlinear is None else nonlinear.measure(c.nonlinear, x)
+        if self._solve is not None and load is not None:
+            y = y + plant.D @ load
+        measured = y if c.noise is None else y + c.noise * self._random.standard_normal(y.shape)
+        if self._solve is not None:
+            # With feedthrough the measurement depends on the input that it is about to cause.
+            expected = self._solve @ (self._controller.expected_input(r) + self._J @ measured)
+            measured = measured + plant.D @ self._clipped(expected)
+        if c.quantum is not None:
+            measured = rounded(measured, c.quantum)
+        wanted = self._controller.advance(measured, r)
+        u = self._clipped(wanted)
+        self.saturated_steps += u is not wanted
+        if self._solve is not None:
+            y = y + plant.D @ u
+        acting = u if load is None else u + load
+        if c.nonlinear is None:
+            self.state = plant.A.dot(x) + plant.B.dot(acting)
+        else:
+            self.state = nonlinear.advance(c.nonlinear, x, acting)
+        return y, u
+
+    def _clipped(self, u: Array) -> Array:
+        """`u` itself, unless it saturates."""
+        limit = self._conditions.saturation
+        return u if limit is None or np.all(np.abs(u) <= limit) else np.clip(u, -limit, limit)

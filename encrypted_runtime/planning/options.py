@@ -1,0 +1,36 @@
+"""The user's choices about encryption."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import as_count, as_positive, set_fields
+from cipherloop_core.errors import InputError
+from cipherloop_core.formats.schema import as_choice
+from encrypted_runtime.crypto.parameters import SCHEMES
+
+MODES = ("recursive", "reencrypt")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`packed` is off only for the benchmark's baseline, a product for each gain."""
+
+    tolerance: float | None = None
+    scheme: str = "ckks"
+    mode: str = "recursive"
+    hide_gains: bool = True
+    input_quantum: ArrayLike | None = None
+    rekey_every: int | None = None
+    packed: bool = True
+
+    def __post_init__(self) -> None:
+        as_choice("scheme", self.scheme, SCHEMES)
+        as_choice("mode", self.mode, MODES)
+        if not isinstance(self.hide_gains, bool | np.bool_):
+            raise InputError(f"hide_gains is {self.hide_gains!r}. Give True or False.")
+        if self.tolerance is not None:
+            set_fields(self, tolerance=as_positive("tolerance", self.tolerance))
+        if self.rekey_every is not None:
+            set_fields(self, rekey_every=as_count("rekey_every", self.rekey_every, 2**53))

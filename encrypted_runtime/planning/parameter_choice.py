@@ -1,0 +1,146 @@
+"""Choose the cheapest parameters, layout and scales whose error bound meets a tolerance."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InfeasibleError
+from encrypted_runtime.crypto.cost import step_cost_us
+from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.crypto.parameters import Parameters, parameter_sets
+from encrypted_runtime.planning.error_bound import ErrorModel
+from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.plan import Plan, Program
+from encrypted_runtime.planning.recurrence import Recurrence
+
+HEADROOM = 1.25
+# As a share of the peak input.
+_DEFAULT_TOLERANCE = 1e-3
+_MOST_BYTES = 4 << 30
+
+
+class ToleranceError(InfeasibleError):
+    """No 128-bit parameter set keeps the error within the tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What a plan must cover. `peaks` are of the channels and then the results: the plaintext
+    loop's, which ranges must leave room around, or if `fixed` the ranges themselves.
+    """
+
+    model: ErrorModel
+    peaks: Array
+    input_peaks: Array
+    fixed: bool
+
+
+def choose(
+    forms: list[Recurrence], demand_of: Callable[[Recurrence], Demand], options: Options, loops: int
+) -> tuple[Plan, Demand]:
+    """`demand_of` is costly, and is asked only about forms whose turn comes."""
+    best, scheme, tolerance = math.inf, options.scheme, options.tolerance
+    choices = [
+        (form, parameters, layout)
+        for form in forms
+        for parameters, layout in _choices(form, options, loops)
+        # Studying a longer history takes time, and never makes up for the smallest modulus.
+        if form is forms[0] or parameters.cipher_bits > 27
+    ]
+    unsound: dict[Recurrence, InfeasibleError] = {}
+    for form, parameters, layout in sorted(choices, key=lambda c: _cost(options.hide_gains, *c)):
+        if form in unsound:
+            continue
+        try:
+            demand = demand_of(form)
+        except InfeasibleError as error:
+            unsound[form] = error
+            continue
+        tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
+        bound, program = _fit(demand, parameters, layout, tolerance, options)
+        if program and bound <= tolerance:
+            return Plan(tolerance=tolerance, error_bound=bound, _program=program), demand
+        best = min(best, bound)
+    if len(unsound) == len(forms):
+        raise unsound[forms[0]]
+    if not choices:
+        raise InfeasibleError(
+            f"{loops:,} loop(s) of this controller need over {_MOST_BYTES >> 30} GiB of "
+            "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
+        )
+    remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
+    if options.input_quantum is not None:
+        remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
+    if best == math.inf and demand.fixed:
+        remedy = f"widen the ranges to over four times the error, or {remedy}"
+    if best == math.inf:
+        raise ToleranceError(
+            f"no 128-bit parameters for {scheme.upper()} keep this loop's error within its "
+            f"signals' ranges. To run it, {remedy}."
+        )
+    raise ToleranceError(
+        f"tolerance {tolerance:g} is out of reach for {scheme.upper()}: the best bound is "
+        f"{best:.3g}. Relax the tolerance, or {remedy}."
+    )
+
+
+def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[Parameters, Layout]]:
+    taps, rows, channels = form.gains.shape
+    depths = {math.ceil(taps / 2**power) for power in range(taps.bit_length() + 1)}
+    # Results can share a ciphertext only if none of them recirculates.
+    sharing = {False, rows > 1 and form.echo and options.packed}
+    for parameters, depth, shared in itertools.product(
+        parameter_sets(options.scheme), sorted(depths) if options.packed else [1], sorted(sharing)
+    ):
+        layout = Layout(parameters.ring_degree, channels, taps, rows, loops, depth, shared)
+        encodable = np.abs(form.feedback).max(initial=0) <= parameters.largest_factor
+        if (
+            encodable
+            and layout.fits
+            and layout.ciphertexts * parameters.ciphertext_bytes < _MOST_BYTES
+        ):
+            yield parameters, layout
+
+
+def _fit(
+    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, options: Options
+) -> tuple[float, Program | None]:
+    """The best bound at these parameters. The ranges must also leave room for the error itself."""
+    model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
+    ranges = (
+        peaks if demand.fixed else np.maximum(HEADROOM * peaks, 1e-9 * (peaks.max() or tolerance))
+    )
+    for _ in range(6):
+        tried = [
+            (model.bound(parameters, layout, scales, ranges), scales)
+            for scales in model.best_scales(parameters, layout, ranges)
+        ]
+        bound, scales = min(tried, key=lambda pair: pair[0][:m].max())
+        if not np.all(np.isfinite(bound)):
+            break
+        strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
+        if np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges)):
+            program = Program(
+                model.recurrence,
+                parameters,
+                layout,
+                scales,
+                ranges,
+                model.step_error(parameters, layout, scales, ranges),
+                model.hidden,
+                model.input_quantum,
+                options.rekey_every,
+            )
+            return float(bound[:m].max()), program
+        if demand.fixed:
+            break
+        ranges = np.maximum(ranges, HEADROOM * peaks + 8 * strays)
+    return math.inf, None
+
+
+def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:
+    return step_cost_us(parameters, layout, hidden, int(np.count_nonzero(form.feedback)))

@@ -1,0 +1,106 @@
+"""The encryption plan: what will run, at which parameters, and how far it can stray."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.display import html_table
+from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.crypto.parameters import SECURITY_BITS, Parameters
+from encrypted_runtime.planning.error_bound import Scales
+from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.simulation.tables import plan_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The plant side's whole recipe. `ranges` covers the channels, then the results."""
+
+    recurrence: Recurrence
+    parameters: Parameters
+    layout: Layout
+    scales: Scales
+    ranges: Array
+    step_error: float
+    hidden: bool
+    input_quantum: Array | None
+    rekey_every: int | None
+
+    def polynomials(self, signals: Array) -> list[Array]:
+        """A step's channels as integer polynomials, one for each batch."""
+        return self.layout.pack_inputs(np.rint(signals * self.scales.channels[:, None]))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """Parameters chosen before a run. It holds no key, but it does hold the gains.
+
+    Attributes
+    ----------
+    tolerance
+        The largest ``|u - u_plain|`` that was asked for.
+    error_bound
+        What the parameters guarantee, except with probability 2^-40 a step.
+    """
+
+    tolerance: float
+    error_bound: float
+    _program: Program = field(repr=False)
+
+    @property
+    def scheme(self) -> str:
+        """Either "ckks" or "bfv"."""
+        return self._program.parameters.scheme
+
+    @property
+    def mode(self) -> str:
+        """Either "recursive" or "reencrypt"."""
+        return "reencrypt" if self._program.recurrence.echo else "recursive"
+
+    @property
+    def hide_gains(self) -> bool:
+        """Whether the gains are encrypted."""
+        return self._program.hidden
+
+    @property
+    def ring_degree(self) -> int:
+        """Degree of the ciphertexts' polynomials."""
+        return self._program.parameters.ring_degree
+
+    @property
+    def modulus_bits(self) -> int:
+        """Size of the whole coefficient modulus, which is what security depends on."""
+        return sum(self._program.parameters.prime_bits)
+
+    @property
+    def security_bits(self) -> int:
+        """The classical security level that SEAL checks the parameters against."""
+        return SECURITY_BITS
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """What the server cannot see."""
+        signals = ("measurements y", "references r", "inputs u", "controller state")
+        return (*signals, *(item for item, hidden in self._coefficients() if hidden))
+
+    @property
+    def visible(self) -> tuple[str, ...]:
+        """What the server can see."""
+        sizes = (
+            "encryption parameters",
+            "controller order, numbers of signals and loops",
+            "timing",
+        )
+        return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
+
+    def _repr_html_(self) -> str:
+        figures = [("bound", f"{self.error_bound:.3g}"), ("tolerance", f"{self.tolerance:.3g}")]
+        return html_table([("mode", self.mode), *figures, *plan_rows(self)])
+
+    def _coefficients(self) -> list[tuple[str, bool]]:
+        recurrence = self._program.recurrence
+        items = [("state matrix F", self.hide_gains and recurrence.echo)]
+        if recurrence.rows > 1 and not recurrence.echo:
+            items.append(("which states the actuator reads", False))
+        return [*items, ("gains G, P, H, J, Q", self.hide_gains)]

@@ -1,0 +1,140 @@
+"""How an error made anywhere in the closed loop reaches its signals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InfeasibleError
+from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.planning.recurrence import Recurrence
+from plants import Plant
+from synthesis import Controller
+
+LONGEST_RESPONSE = 2_000_000
+_CHUNK = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """The loop as a linear system from errors to the *signals* u, y and v, stacked in that order.
+
+    The sources are errors in ``v`` (`result`), in ``y`` (`sensor`), in ``u`` (`actuator`) and in
+    the next plant and controller states (`state`). Each field is the 1-norm of the impulse
+    responses, (signals, source): the most that an error of size 1 at every step can do.
+    `impulse` is the response to `result` itself, (steps, signals, rows), and `system` its
+    ``[[A, B], [C, D]]``.
+    """
+
+    result: Array
+    sensor: Array
+    actuator: Array
+    state: Array
+    impulse: Array
+    system: Array
+
+
+def of_recurrence(plant: Plant, recurrence: Recurrence, steps: int | None) -> Propagation:
+    lags, rows, p = len(recurrence.feedback), recurrence.rows, plant.outputs
+    order = lags * rows
+    return _propagate(
+        plant,
+        np.eye(order, k=rows),
+        recurrence.gains[1:, :, :p].reshape(order, p),
+        np.eye(rows, order),
+        recurrence.gains[0, :, :p],
+        recurrence.denominator.reshape(order, rows),
+        recurrence.output,
+        steps,
+    )
+
+
+def of_controller(plant: Plant, controller: Controller, steps: int | None) -> Propagation:
+    c, m = controller, plant.inputs
+    return _propagate(plant, c.F, c.G, c.H, c.J, np.zeros((c.order, m)), np.eye(m), steps)
+
+
+def _propagate(
+    plant: Plant, F: Array, G: Array, H: Array, J: Array, E: Array, M: Array, steps: int | None
+) -> Propagation:
+    """Close the loop with ``v = H s + J y``, ``s+ = F s + G y + E v`` and ``u = M v``."""
+    n, order, rows = plant.order, plant.order + len(F), len(H)
+    cuts = np.cumsum([n, len(F), rows, plant.outputs, plant.inputs])
+    x, s, result, sensor, actuator, state = np.split(np.eye(cuts[-1] + order), cuts)
+    # A plant's feedthrough sees the input that the plant side expects, without this step's error.
+    free_y = plant.C @ x + sensor
+    expected = np.linalg.solve(np.eye(rows) - J @ plant.D @ M, H @ s + J @ free_y)
+    y, v = free_y + plant.D @ M @ expected, expected + result
+    u = M @ v + actuator
+    following = np.vstack([plant.A @ x + plant.B @ u, F @ s + G @ y + E @ v]) + state
+    system = np.vstack([following, u, y, v])
+
+    advance, reached = np.ascontiguousarray(system[:, :order]), system[:, order:]
+    norms, peak, chunks = np.zeros_like(reached[order:]), np.zeros(reached.shape[1]), []
+    remaining = min(steps or LONGEST_RESPONSE, LONGEST_RESPONSE)
+    with np.errstate(over="ignore", invalid="ignore"):
+        while remaining:
+            chunk = np.empty((min(_CHUNK, remaining), *reached.shape))
+            for k in range(len(chunk)):
+                chunk[k], reached = reached, advance @ reached[:order]
+            remaining -= len(chunk)
+            norms += np.abs(chunk[:, order:]).sum(axis=0)
+            chunks.append(chunk[:, order:, :rows].copy())
+            peak = np.maximum(peak, np.abs(chunk).max(axis=(0, 1)))
+            if not np.any(np.abs(chunk[-8:]).max(axis=(0, 1)) > 1e-14 * peak):
+                break
+    if not np.all(norms < 1e100) or (not remaining and (steps or np.inf) > LONGEST_RESPONSE):
+        raise InfeasibleError(
+            "the loop's response to a small error does not die out in double precision, so no "
+            "bound can be given. Use a controller with more margin or a smaller pole radius."
+        )
+    result, sensor, actuator, state = np.split(norms, cuts[2:] - order, axis=1)
+    impulse = np.concatenate(chunks)
+    return Propagation(result, sensor, actuator, state, impulse, system[:, : order + rows])
+
+
+class SignalPaths:
+    """How errors in the encrypted signals reach the loop's signals, through the gains.
+
+    With `spliced`, a signal may be encrypted anew at any step, so that its noise meets only some
+    of the gains and no cancellation between them can be counted on.
+    """
+
+    def __init__(self, impulse: Array, gains: Array, spliced: bool) -> None:
+        self._size = next_fast_len(len(impulse) + 2 * len(gains), real=True)
+        response = irfft(self._spectrum(impulse) @ self._spectrum(gains), self._size, axis=0)
+        self.worst_case: Array = np.abs(response).sum(axis=0)
+        self._loop = self._spectrum(np.abs(impulse) if spliced else impulse)
+        self._gains = np.abs(gains) if spliced else gains
+        self._variances: dict[tuple[int, bool], Array] = {}
+
+    def variance(self, layout: Layout) -> Array:
+        """(signals, channels): variance from unit white noise in a channel's ciphertexts.
+
+        Noise fills every coefficient. One that lies `shift` steps from the signal meets the gains
+        that far along, and only those still inside its window. In a shared result it also meets
+        the gains of the neighbouring rows.
+        """
+        key = (layout.depth, layout.shared)
+        if key not in self._variances:
+            depth, windows, groups = layout.depth, layout.windows, layout.groups
+            taps, rows, channels = self._gains.shape
+            padded = np.zeros((windows * depth, rows, channels))
+            padded[:taps] = self._gains
+            # The gain polynomial lists later rows at higher powers, and later taps at lower ones.
+            blocks = padded.reshape(windows, depth, groups, -1, channels)[:, :, :, ::-1]
+            line = blocks.transpose(0, 3, 1, 2, 4).reshape(windows, -1, groups, channels)
+            length = line.shape[1]
+            line = np.pad(line, ((0, 0), (length, length), (0, 0), (0, 0)))
+            total = np.zeros((self._loop.shape[1], channels))
+            for shift in range(1, 2 * length):
+                met = line[:, shift : shift + length].reshape(windows, -1, depth, groups, channels)
+                filters = met[:, ::-1].transpose(0, 2, 3, 1, 4).reshape(-1, rows, channels)
+                power = np.abs(self._loop @ self._spectrum(filters)) ** 2
+                total += 2 * power.sum(axis=0) / self._size
+            self._variances[key] = total
+        return self._variances[key]
+
+    def _spectrum(self, sequence: Array) -> Array:
+        return np.asarray(rfft(sequence, self._size, axis=0))

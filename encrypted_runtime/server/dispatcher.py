@@ -1,0 +1,135 @@
+"""What the server does with each message. It knows nothing of sockets."""
+
+import functools
+import logging
+import time
+from dataclasses import dataclass
+
+from encrypted_runtime.crypto.registry import open_scheme
+from encrypted_runtime.crypto.scheme import Scheme
+from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.link import setup_codec as codec
+from encrypted_runtime.link.messages import Kind, Message, VersionError
+from encrypted_runtime.server.evaluator import Evaluator
+
+log = logging.getLogger("cipherloop.server")
+
+
+@dataclass
+class _Tenant:
+    """`reply` answers the message before `step`, and is sent again if that one is repeated."""
+
+    scheme: Scheme
+    evaluator: Evaluator
+    batches: int
+    epoch: int
+    step: int
+    reply: bytes
+    heard_at: float
+
+
+class Tenants:
+    """One controller for each connected plant. Nothing that a plant sends can reach another's."""
+
+    def __init__(self, max_plants: int, idle_s: float) -> None:
+        self._max_plants, self._idle_s = max_plants, idle_s
+        self._tenants: dict[bytes, _Tenant] = {}
+        self._scheme = functools.lru_cache(8)(open_scheme)
+        self.refused = 0
+
+    def answer(self, plant: bytes, data: bytes) -> bytes | None:
+        try:
+            message = Message.unpack(data)
+        except VersionError as error:
+            return self._refusal(plant, 0, 0, str(error))
+        except MalformedError:
+            # With no sound header there is no request to answer.
+            self.refused += 1
+            return None
+        try:
+            return self._answer(plant, message)
+        except MalformedError as error:
+            reason = str(error)
+        except (ValueError, RuntimeError, IndexError, TypeError):
+            # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
+            self._tenants.pop(plant, None)
+            reason = "the ciphertexts cannot be evaluated"
+        return self._refusal(plant, message.epoch, message.step, reason)
+
+    def prepare(self, plant: bytes) -> None:
+        """Use the time until this plant's next measurement."""
+        try:
+            if tenant := self._tenants.get(plant):
+                tenant.evaluator.prepare()
+        except (ValueError, RuntimeError):
+            del self._tenants[plant]
+
+    def drop_idle(self) -> None:
+        for plant, tenant in list(self._tenants.items()):
+            if time.monotonic() - tenant.heard_at > self._idle_s:
+                del self._tenants[plant]
+                log.info("plant %s was idle, and is dropped", _name(plant))
+
+    def _refusal(self, plant: bytes, epoch: int, step: int, reason: str) -> bytes:
+        self.refused += 1
+        log.debug("refused a message from plant %s: %s", _name(plant), reason)
+        return Message(Kind.REFUSED, epoch, step, [reason.encode()]).pack()
+
+    def _answer(self, plant: bytes, message: Message) -> bytes | None:
+        tenant = self._tenants.get(plant)
+        if tenant and message.epoch < tenant.epoch:
+            return None
+        if tenant and message.epoch == tenant.epoch:
+            tenant.heard_at = time.monotonic()
+        else:
+            tenant = None
+        if message.kind == Kind.SETUP:
+            if tenant is None:
+                self._start(plant, message)
+            return Message(Kind.READY, message.epoch, message.step).pack()
+        if message.kind == Kind.BYE and tenant:
+            del self._tenants[plant]
+            log.info("plant %s left", _name(plant))
+        if message.kind != Kind.STEP:
+            return None
+        if tenant is None or message.step > tenant.step:
+            return Message(Kind.FORGOTTEN, message.epoch, message.step).pack()
+        if message.step == tenant.step:
+            if len(message.parts) != tenant.batches:
+                raise MalformedError("the step has the wrong number of ciphertexts")
+            scheme = tenant.scheme
+            results = tenant.evaluator.step([scheme.from_bytes(part) for part in message.parts])
+            parts = [scheme.to_bytes(result) for result in results]
+            tenant.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
+            tenant.step += 1
+        return tenant.reply if message.step == tenant.step - 1 else None
+
+    def _start(self, plant: bytes, message: Message) -> None:
+        known = plant in self._tenants
+        if not known and len(self._tenants) >= self._max_plants:
+            raise MalformedError(
+                f"the server already runs its limit of {self._max_plants} plant(s)"
+            )
+        description = codec.describe(message.parts)
+        scheme = self._scheme(description.parameters)
+        evaluator = Evaluator(codec.decode(description, message.parts, scheme.from_bytes), scheme)
+        self._tenants[plant] = _Tenant(
+            scheme,
+            evaluator,
+            description.layout.batches,
+            message.epoch,
+            message.step,
+            b"",
+            time.monotonic(),
+        )
+        if not known:
+            log.info(
+                "plant %s joined: %s, ring degree %d",
+                _name(plant),
+                description.scheme.upper(),
+                description.ring_degree,
+            )
+
+
+def _name(plant: bytes) -> str:
+    return plant.hex()[-8:]

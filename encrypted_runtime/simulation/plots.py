@@ -1,0 +1,118 @@
+"""Pictures of a run."""
+
+import base64
+import io
+import textwrap
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.display import html_text, printable
+
+if TYPE_CHECKING:
+    from encrypted_runtime.simulation.record import Run
+
+STYLES: dict[str, dict[str, Any]] = {
+    "original": {"color": "#b9bec7", "linewidth": 4},
+    "encrypted": {"color": "#0b63c5", "linewidth": 2},
+    "plaintext": {"color": "#f08c00", "linewidth": 1.3, "linestyle": (0, (3, 3))},
+    "reference": {"color": "#30343b", "linewidth": 0.9, "linestyle": ":"},
+}
+MOST_SIGNALS = 8
+_BUCKETS = 1500
+
+
+def plot_run(run: "Run") -> Figure:
+    rows = min(max(run.plant.outputs, run.plant.inputs), MOST_SIGNALS)
+    figure = Figure(figsize=(10, 2.8 + 2.3 * rows), layout="constrained", dpi=110)
+    grid = figure.add_gridspec(rows + 1, 2)
+    error_axes = figure.add_subplot(grid[-1, :])
+    for column, signal in enumerate("yu"):
+        for index in range(min(getattr(run.plain, signal).shape[1], rows)):
+            draw_signal(figure.add_subplot(grid[index, column]), run, signal, index)
+    draw_error(error_axes, run)
+    figure.axes[1].legend(frameon=False, fontsize="small")
+    title = f"{title_text(run.plant.name)}, order {run.controller.order} controller"
+    figure.suptitle(f"{title} on {run.plan.scheme.upper()} ciphertexts", parse_math=False)
+    return figure
+
+
+def title_text(name: str) -> str:
+    return textwrap.shorten(printable(name[:200]), 60, placeholder="...") or "Plant"
+
+
+def png_bytes(figure: Figure) -> bytes:
+    with io.BytesIO() as buffer, warnings.catch_warnings():
+        # A name may have characters that the font lacks, and a lost loop absurd ranges.
+        warnings.simplefilter("ignore")
+        figure.savefig(buffer, format="png", metadata={"Software": None})
+        return buffer.getvalue()
+
+
+def html_image(figure: Figure, description: str) -> str:
+    data = base64.b64encode(png_bytes(figure)).decode()
+    source = f"data:image/png;base64,{data}"
+    return f'<img alt="{html_text(description)}" style="max-width:100%" src="{source}">'
+
+
+def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
+    loops = {"original": run.original, "encrypted": run.encrypted, "plaintext": run.plain}
+    if run.envelope and run.steps:
+        low, high = (getattr(edge, signal)[:, index] for edge in run.envelope)
+        starts = np.arange(0, run.steps, max(run.steps // _BUCKETS, 1))
+        band = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+        label = f"all {run.loops:,} loops"
+        axes.fill_between(starts * run.plant.dt, *band, color="#b5d3f5", linewidth=0, label=label)
+    for label, trajectory in loops.items():
+        if trajectory is not None:
+            t, values = _thinned(run, getattr(trajectory, signal)[:, index].__getitem__)
+            axes.plot(
+                t, np.where(np.abs(values) < 1e100, values, np.nan), label=label, **STYLES[label]
+            )
+    reference = run._reference
+    comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
+    if comparable and reference.values[:, index].any():
+        line = _thinned(run, lambda steps: reference.at(steps)[:, index])
+        axes.plot(*line, label="reference", **STYLES["reference"])
+    label_axes(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
+
+
+def draw_error(axes: Axes, run: "Run") -> None:
+    t, errors = _thinned(run, run._errors)
+    axes.plot(
+        t,
+        np.where((errors > 0) & (errors < 1e100), errors, np.nan),
+        color="#0b63c5",
+        linewidth=0.8,
+        label="error",
+    )
+    axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
+    if run.input_error_bound is not None:
+        axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
+    axes.set_yscale("log")
+    axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+    label_axes(axes, "|u - u_plain|")
+
+
+def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
+    axes.set(xlabel=across, ylabel=name)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _thinned(run: "Run", values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Times and values of a long signal's extremes, which look the same as the whole of it."""
+    width = run.steps // _BUCKETS
+    steps = np.arange(run.steps if width < 2 else 0)
+    if width >= 2:
+        kept = []
+        for start in range(0, run.steps, width):
+            values = values_at(np.arange(start, min(start + width, run.steps)))
+            kept += [start + values.argmin(), start + values.argmax()]
+        steps = np.unique(kept)
+    return steps * run.plant.dt, values_at(steps)

@@ -1,0 +1,196 @@
+"""The result of a run."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.display import html_table
+from cipherloop_core.errors import InfeasibleError
+from encrypted_runtime.loop.conditions import Schedule
+from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.plant_side.timing import Timing
+from encrypted_runtime.simulation.tables import run_rows
+from plants import Plant
+from synthesis import Controller
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trajectory:
+    """One closed loop, a row a step. `x`, the plant's state, is there if it was asked for."""
+
+    y: Array
+    u: Array
+    x: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
+    """An encrypted loop beside its baselines, each a separate closed loop.
+
+    Attributes
+    ----------
+    encrypted, plain
+        The controller on ciphertexts, and the same controller in doubles.
+    original
+        The controller that it was converted from, if it was.
+    envelope
+        For a fleet, the least and the greatest of each signal over the encrypted loops. The other
+        trajectories are those of the first loop.
+    step_ms
+        All cryptographic work of a step, what is done ahead included.
+    latency_ms
+        From the measurement coming in to the input going out.
+    bytes_sent, bytes_received
+        Size of a step's messages to and from the evaluator.
+    resends, rebuilds, key_changes
+        How often a message was repeated, a server's lost state was rebuilt, and the key changed.
+    missed_deadlines
+        Steps that overran their period; None unless the run was paced.
+    unbounded
+        Why the bound does not apply, as with a nonlinear plant; None if it does.
+    stopped
+        Why the run ended early; None if it did not.
+    """
+
+    plant: Plant = field(repr=False)
+    controller: Controller = field(repr=False)
+    plan: Plan
+    loops: int
+    encrypted: Trajectory = field(repr=False)
+    plain: Trajectory = field(repr=False)
+    original: Trajectory | None = field(repr=False)
+    envelope: tuple[Trajectory, Trajectory] | None = field(repr=False)
+    step_ms: Timing
+    latency_ms: Timing
+    bytes_sent: int
+    bytes_received: int
+    resends: int
+    rebuilds: int
+    key_changes: int
+    missed_deadlines: int | None
+    unbounded: str | None
+    stopped: str | None
+    _reference: Schedule = field(repr=False)
+    _fleet_errors: Array | None = field(repr=False)
+
+    @property
+    def steps(self) -> int:
+        """Number of steps made."""
+        return len(self.encrypted.u)
+
+    @property
+    def t(self) -> Array:
+        """The time of each step, in seconds."""
+        return np.arange(self.steps) * self.plant.dt
+
+    @property
+    def reference(self) -> Array:
+        """The reference, a row a step."""
+        return self._reference.at(np.arange(self.steps))
+
+    @property
+    def input_error_bound(self) -> float | None:
+        """The bound on `max_input_error`, computed before the run; None if it does not apply."""
+        return None if self.unbounded else self.plan.error_bound
+
+    @cached_property
+    def max_input_error(self) -> float:
+        """The largest ``|u - u_plain|`` over all steps, inputs and loops."""
+        chunks = (self._errors(slice(start, start + 4096)) for start in range(0, self.steps, 4096))
+        # A baseline that has diverged to NaN is infinitely far away.
+        return max((float(np.nan_to_num(c.max(), nan=np.inf)) for c in chunks), default=0.0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Plain sentences on what the figures do not promise."""
+        notes, period_ms = [], 1e3 * self.plant.dt
+        if self.unbounded:
+            notes.append(
+                f"the error bound does not apply, because {self.unbounded}. Only the measured "
+                "error is reported"
+                + (
+                    ", and it is above the tolerance."
+                    if self.max_input_error > self.plan.tolerance
+                    else "."
+                )
+            )
+        if self.step_ms.p99 > period_ms:
+            notes.append(
+                f"the sampling period of {period_ms:.3g} ms cannot be kept on this machine: one "
+                f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
+                f"or {'use CKKS' if self.plan.scheme == 'bfv' else 'relax the tolerance'}."
+            )
+        if self.missed_deadlines:
+            notes.append(
+                f"{self.missed_deadlines:,} of {self.steps:,} steps missed their deadline."
+            )
+        return tuple(notes)
+
+    def _errors(self, steps: Array | slice) -> Array:
+        if self._fleet_errors is not None:
+            return self._fleet_errors[steps]
+        return np.abs(self.encrypted.u[steps] - self.plain.u[steps]).max(axis=1)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the run as plain values: the contents of ``summary.json``."""
+        shown = ["scheme", "mode", "hide_gains", "ring_degree", "modulus_bits", "security_bits"]
+        return {
+            "format": "cipherloop-summary",
+            "version": 1,
+            "plant": self.plant.name,
+            "controller": self.controller.name,
+            "controller_order": self.controller.order,
+            "dt": self.plant.dt,
+            "steps": self.steps,
+            "loops": self.loops,
+            "stopped": self.stopped,
+            "warnings": list(self.warnings),
+            "max_input_error": self.max_input_error,
+            "input_error_bound": self.input_error_bound,
+            "tolerance": self.plan.tolerance,
+            "step_ms": asdict(self.step_ms),
+            "latency_ms": asdict(self.latency_ms),
+            "bytes_per_step": self.bytes_sent + self.bytes_received,
+            "bytes_sent_per_step": self.bytes_sent,
+            "bytes_received_per_step": self.bytes_received,
+            "resends": self.resends,
+            "rebuilds": self.rebuilds,
+            "key_changes": self.key_changes,
+            "missed_deadlines": self.missed_deadlines,
+            "encryption": {key: getattr(self.plan, key) for key in shown}
+            | {"hidden": list(self.plan.hidden), "visible": list(self.plan.visible)},
+        }
+
+    def plot(self) -> "Figure":
+        """Draw outputs, inputs and the error against its bound. Call `savefig` on the result."""
+        from encrypted_runtime.simulation.plots import plot_run
+
+        return plot_run(self)
+
+    def _repr_html_(self) -> str:
+        from encrypted_runtime.simulation.plots import html_image
+
+        notes = [*filter(None, [self.stopped]), *self.warnings]
+        return html_table(run_rows(self), notes=notes) + html_image(self.plot(), "The run")
+
+
+class RunStoppedError(InfeasibleError):
+    """The loop was lost, or a guarantee broke. `run` holds the steps made until then."""
+
+    def __init__(self, message: str, run: Run | None = None) -> None:
+        super().__init__(message)
+        self.run = run
+
+
+class RunInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. `run` holds the steps made until then."""
+
+    def __init__(self, message: str, run: Run | None = None) -> None:
+        super().__init__(message)
+        self.run = run

@@ -1,0 +1,158 @@
+"""``report.html``: one file with no script, that loads nothing."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import resources
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cipherloop_core.display import html_notes, html_table, html_text
+from encrypted_runtime import Run
+from encrypted_runtime.simulation.plots import (
+    MOST_SIGNALS,
+    draw_error,
+    draw_signal,
+    html_image,
+    label_axes,
+)
+from encrypted_runtime.simulation.tables import error_rows, plan_rows, timing_rows
+from scenarios.report.loop_plots import LoopPlots
+from synthesis import Certificate, Design, certify
+from synthesis.certificate.figures import certificate_rows
+
+_PAGE = """<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<link rel="icon" href="data:,">
+<title>{name}: encrypted control report</title>
+<style>{style}</style>
+</head>
+<body><main>
+<h1>{name}</h1>
+<p class="lead">{lead}</p>
+{body}
+<footer>Made by cipherloop. This page shows decrypted signals: keep it away from whoever runs the
+server.</footer>
+</main></body>
+</html>
+"""
+
+
+def report_html(run: Run, design: Design | None) -> str:
+    certificate = design.certificate if design else certify(run.plant, run.controller)
+    plots = LoopPlots(
+        run.plant, run.controller, design.baseline if design else run.controller.original
+    )
+    signals = [
+        _panel(partial(_signal, run, signal, index), f"{signal}{index + 1} over time")
+        for signal, count in (("y", run.plant.outputs), ("u", run.plant.inputs))
+        for index in range(min(count, MOST_SIGNALS))
+    ]
+    header, *figures = certificate_rows(certificate)
+    encryption, *visibility = plan_rows(run.plan)
+    gains = ("gains", "encrypted" if run.plan.hide_gains else "sent in the clear")
+    sections = [
+        _verdict(run, certificate),
+        _section(
+            "Trajectories",
+            "Each line is a separate closed loop, under the same disturbances.",
+            *signals,
+        ),
+        _section(
+            "Error against its bound",
+            "The distance between the encrypted loop's input and the plaintext loop's.",
+            _panel(lambda axes: draw_error(axes, run), "The error in u over time"),
+            html_table(error_rows(run)),
+        ),
+        _section(
+            "Poles and sensitivity",
+            "Poles inside the circle mean a stable loop. A peak of 1.2 to 2 is healthy.",
+            _panel(plots.poles, "Closed-loop poles"),
+            _panel(plots.sensitivity, "Sensitivity over frequency"),
+        ),
+        html_table(figures, header if certificate.baseline else ()),
+        _section(
+            "Timing",
+            "Work is all that a step costs; latency is the part between measurement and input.",
+            _panel(partial(_timing, run), "Step times against the sampling period"),
+            html_table([("sampling period", f"{1e3 * run.plant.dt:g} ms"), *timing_rows(run)]),
+        ),
+        "<h2>Parameters</h2>" + html_table([encryption, ("mode", run.plan.mode), gains]),
+        "<h2>What the server sees</h2>" + html_table(visibility),
+        "<p>Encryption does not stop a dishonest server from disturbing the plant.</p>",
+    ]
+    controller = run.controller.name or "a controller"
+    return _PAGE.format(
+        name=html_text(run.plant.name or "Unnamed plant"),
+        lead=html_text(
+            f"Encrypted control report. Controller: {controller}, order {run.controller.order}."
+        ),
+        style=resources.files("scenarios.report").joinpath("report.css").read_text(),
+        body="\n".join(sections),
+    )
+
+
+def _verdict(run: Run, certificate: Certificate) -> str:
+    error, tolerance = f"{run.max_input_error:.3g}", f"{run.plan.tolerance:.3g}"
+    if run.stopped:
+        kind, title, detail = (
+            "bad",
+            "The run did not succeed",
+            run.stopped[:1].upper() + run.stopped[1:],
+        )
+    elif run.unbounded:
+        side = "within" if run.max_input_error <= run.plan.tolerance else "outside"
+        kind, title = "unproved", f"Measured {side} the tolerance, with no guarantee"
+        detail = f"The input strayed by at most {error}, and the tolerance is {tolerance}."
+    else:
+        kind, title = "good", "The encrypted loop stayed inside its bound"
+        detail = (
+            f"Over {run.steps:,} steps its input strayed from the plaintext loop's by at most "
+            f"{error}. The bound was {run.plan.error_bound:.3g}, and the tolerance {tolerance}. "
+            f"The loop is proved stable, with pole radius {certificate.pole_radius:.5g}."
+        )
+    box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
+    return box + html_notes([*run.warnings, *certificate.warnings])
+
+
+def _section(title: str, lead: str, *parts: str) -> str:
+    cells = "".join(f"<div>{part}</div>" for part in parts)
+    return f'<h2>{title}</h2><p class="lead">{lead}</p><div class="grid">{cells}</div>'
+
+
+def _panel(draw: Callable[[Axes], None], description: str) -> str:
+    """A figure for each plot, small enough to read on a phone."""
+    figure = Figure(figsize=(4.8, 3.1), layout="constrained", dpi=170)
+    draw(figure.subplots())
+    return html_image(figure, description)
+
+
+def _signal(run: Run, signal: str, index: int, axes: Axes) -> None:
+    draw_signal(axes, run, signal, index)
+    axes.legend(
+        frameon=False,
+        fontsize="small",
+        ncols=4,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        columnspacing=0.8,
+        handlelength=1.5,
+    )
+
+
+def _timing(run: Run, axes: Axes) -> None:
+    bars = {
+        "latency, median": run.latency_ms.median,
+        "work, median": run.step_ms.median,
+        "work, 99%": run.step_ms.p99,
+        "sampling period": 1e3 * run.plant.dt,
+    }
+    drawn = axes.barh(list(bars), list(bars.values()), color=["#0b63c5"] * 3 + ["#b9bec7"])
+    axes.bar_label(drawn, fmt="%.3g", padding=3)
+    axes.margins(x=0.18)
+    label_axes(axes, "", "milliseconds")

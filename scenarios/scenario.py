@@ -1,0 +1,144 @@
+"""A scenario: a plant, a controller or the wish for one, and how to run them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import plants
+from cipherloop_core.arrays import as_number
+from cipherloop_core.atomic import PathLike
+from cipherloop_core.errors import InputError
+from cipherloop_core.formats.documents import located, parse_document, read_bytes, read_document
+from cipherloop_core.formats.schema import suggestion
+from encrypted_runtime import Run, simulate
+from plants import NonlinearPlant, Plant
+from plants.catalogue.models import MODELS
+from plants.files.plant_file import PlantFile
+from scenarios.scenario_file import (
+    Change,
+    ControllerTable,
+    EncryptionTable,
+    PlantTable,
+    RunTable,
+    ScenarioFile,
+)
+from synthesis import Controller, Design, convert, stabilize
+from synthesis.controller_file import ControllerFile
+
+BUILTIN = Path(__file__).with_name("builtin")
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A scenario file that has been read, with the files that it names. See `load_scenario`."""
+
+    name: str
+    plant: Plant
+    nonlinear: NonlinearPlant | None
+    controller: Controller | None
+    _synthesis: ControllerTable = field(repr=False)
+    _options: Mapping[str, Any] = field(repr=False)
+
+    def design(self, progress: Callable[[int, int], None] | None = None) -> Design | None:
+        """Design or convert the controller; None if the given one runs as it is."""
+        table = self._synthesis
+        common = table.model_dump(include={"method", "pole_radius", "max_order"})
+        common["progress"] = progress
+        if self.controller is None:
+            common |= table.model_dump(include={"integral", "strictly_proper"})
+            return stabilize(self.plant, **common)
+        if self.controller.is_integer or self._options["mode"] == "reencrypt":
+            return None
+        start = self._options["initial_state"] if table.match_transient else None
+        return convert(self.plant, self.controller, plant_state=start, **common)
+
+    def run(self, design: Design | None = None, **overrides: Any) -> Run:
+        """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
+        design = design or self.design()
+        controller = design.controller if design else self.controller
+        assert controller is not None
+        return simulate(self.nonlinear or self.plant, controller, **{**self._options, **overrides})
+
+
+def load_scenario(source: PathLike) -> Scenario:
+    """Read a scenario from a TOML file, or take a built-in one by name."""
+    path = find_scenario(source)
+    with located(source):
+        return build_scenario(
+            read_document(path), path.stem, lambda name: read_bytes(path.parent / name)
+        )
+
+
+def find_scenario(source: PathLike) -> Path:
+    path, names = Path(source), sorted(file.stem for file in BUILTIN.glob("*.toml"))
+    if str(source) in names and not path.is_file():
+        return BUILTIN / f"{source}.toml"
+    if not path.exists() and not path.suffix:
+        raise InputError(
+            f"{source} is neither a file nor a built-in scenario. {suggestion(str(source), names)}"
+        )
+    return path
+
+
+def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], bytes]) -> Scenario:
+    """`read` gives the contents of a file that the scenario names."""
+    file = ScenarioFile.parse(document)
+    with located("[plant]"):
+        plant_table = PlantTable.parse(file.plant)
+        plant, nonlinear = _plant(plant_table, read)
+    with located("[controller]"):
+        table = ControllerTable.parse(file.controller)
+        controller = _controller(table, plant, plant_table.dt is not None, read)
+    with located("[encryption]"):
+        options = EncryptionTable.parse(file.encryption).model_dump()
+    with located("[run]"):
+        options |= RunTable.parse(file.run).model_dump()
+    options |= plant_table.model_dump(exclude={"file", "model", "parameters", "dt", "nonlinear"})
+    for key in ("reference", "input_disturbance"):
+        with located(key):
+            options[key] = _signal(options[key])
+    return Scenario(file.name or name, plant, nonlinear, controller, table, options)
+
+
+def _signal(value: Any) -> Any:
+    """A list of tables becomes the mapping from times to values that `simulate` takes."""
+    if isinstance(value, dict) or (
+        isinstance(value, list) and any(isinstance(v, dict) for v in value)
+    ):
+        changes = map(Change.parse, [value] if isinstance(value, dict) else value)
+        return {as_number("time", change.time): change.value for change in changes}
+    return value
+
+
+def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
+    if len(table.given("file", "model")) != 1:
+        raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
+    if table.nonlinear and table.model != "cart-pendulum":
+        raise InputError(
+            'only model = "cart-pendulum" has a nonlinear form. '
+            "For your own dynamics, use plants.NonlinearPlant from Python."
+        )
+    if table.file is not None:
+        if table.parameters:
+            raise InputError("parameters belong to a model. Remove them, or remove file.")
+        with located(table.file):
+            return PlantFile.parse(parse_document(read(table.file), table.file)).build(
+                table.dt
+            ), None
+    parameters = table.parameters | ({} if table.dt is None else {"dt": table.dt})
+    plant = plants.built_in(table.model or "", **parameters)
+    return plant, plants.nonlinear_cart_pendulum(**parameters) if table.nonlinear else None
+
+
+def _controller(
+    table: ControllerTable, plant: Plant, resample: bool, read: Callable[[str], bytes]
+) -> Controller | None:
+    sources = table.given("file", "pid")
+    if not sources:
+        return None
+    if len(sources) > 1 or table.integral or table.strictly_proper:
+        raise InputError("give one of: file; pid; or a design's integral and strictly_proper.")
+    with located(table.file or "pid"):
+        document = table.pid if table.file is None else parse_document(read(table.file), table.file)
+        return ControllerFile.parse(document).build(plant.dt, resample=resample)

@@ -1,0 +1,75 @@
+"""The keys of a scenario file."""
+
+from typing import Any, ClassVar, Literal
+
+from cipherloop_core.formats.schema import Schema, VersionedSchema
+
+
+class ScenarioFile(VersionedSchema):
+    FORMAT: ClassVar[str] = "cipherloop-scenario"
+
+    name: str | None = None
+    plant: Any
+    controller: Any = {}
+    encryption: Any = {}
+    run: Any = {}
+    sweep: Any = {}
+
+
+class PlantTable(Schema):
+    ALIASES: ClassVar[dict[str, str]] = {"ts": "dt"}
+
+    file: str | None = None
+    model: str | None = None
+    parameters: dict[str, Any] = {}
+    dt: Any = None
+    nonlinear: bool = False
+    initial_state: Any = None
+    initial_spread: Any = None
+    input_saturation: Any = None
+    input_disturbance: Any = 0.0
+    sensor_noise: Any = None
+    sensor_quantum: Any = None
+
+
+class ControllerTable(Schema):
+    file: str | None = None
+    pid: dict[str, Any] | None = None
+    method: Literal["search", "paper"] = "search"
+    pole_radius: Any = None
+    max_order: Any = None
+    integral: bool = False
+    strictly_proper: bool = False
+    match_transient: bool = True
+
+
+class EncryptionTable(Schema):
+    scheme: Literal["ckks", "bfv"] = "ckks"
+    mode: Literal["recursive", "reencrypt"] = "recursive"
+    hide_gains: bool = True
+    tolerance: Any = None
+    input_quantum: Any = None
+    rekey_every: Any = None
+
+
+class RunTable(Schema):
+    steps: Any = 1000
+    reference: Any = 0.0
+    loops: Any = 1
+    seed: Any = 0
+    realtime: bool = False
+
+
+TABLES: dict[str, type[Schema]] = {
+    "plant": PlantTable,
+    "controller": ControllerTable,
+    "encryption": EncryptionTable,
+    "run": RunTable,
+}
+
+
+class Change(Schema):
+    """One entry of a signal that changes in steps."""
+
+    time: Any
+    value: Any

@@ -1,0 +1,152 @@
+"""The cases of a sweep, each complete in itself, and the row that one case gives."""
+
+import copy
+import hashlib
+import itertools
+import json
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from cipherloop_core.errors import CipherloopError, InputError
+from cipherloop_core.formats.documents import located, read_bytes, read_document
+from cipherloop_core.formats.schema import suggestion
+from encrypted_runtime import RunStoppedError
+from scenarios.scenario import build_scenario
+from scenarios.scenario_file import TABLES, ScenarioFile
+
+Row: TypeAlias = dict[str, Any]
+
+MAX_CASES = 10_000
+FIGURES = (
+    "steps",
+    "controller_order",
+    "scheme",
+    "ring_degree",
+    "modulus_bits",
+    "tolerance",
+    "input_error_bound",
+    "max_input_error",
+    "step_ms",
+    "latency_ms",
+    "bytes_per_step",
+)
+# The precision of the exact arithmetic is global, and a Dask worker may have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Case:
+    """It carries the files that it names, or why they cannot be read: a worker needs no disk."""
+
+    settings: dict[str, Any]
+    document: dict[str, Any]
+    files: dict[str, bytes | str]
+
+    def fingerprint(self) -> str:
+        contents = {
+            name: hashlib.sha256(d if isinstance(d, bytes) else b"").hexdigest()
+            for name, d in self.files.items()
+        }
+        text = json.dumps([self.document, contents], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+    def read(self, name: str) -> bytes:
+        data = self.files[name]
+        if isinstance(data, str):
+            raise InputError(data)
+        return data
+
+
+def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
+    """The scenario's own ``[sweep]`` table, with `grid` over it."""
+    with located(path):
+        file = ScenarioFile.parse(read_document(path))
+        base = {name: _canonical(name, getattr(file, name)) for name in TABLES}
+        axes = {_full_key(key): values for key, values in _flattened(file.sweep).items()}
+    axes |= {_full_key(key): values for key, values in grid.items()}
+    if not axes:
+        raise InputError("nothing is varied. Add --vary KEY=A,B or a [sweep] table.")
+    for key, values in axes.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
+            raise InputError(f"{key} is varied over {values!r}. Give a list of values.")
+    if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
+        raise InputError(
+            f"the grid has {count:,} cases, above the limit of {MAX_CASES:,}. Split it."
+        )
+    cases, contents = [], dict[str, bytes | str]()
+    for values in itertools.product(*axes.values()):
+        plain = (value.tolist() if hasattr(value, "tolist") else value for value in values)
+        settings, document = dict(zip(axes, plain, strict=True)), copy.deepcopy(base)
+        for key, value in settings.items():
+            *tables, last = key.split(".")
+            table = document
+            for name in tables:
+                table = table.setdefault(name, {})
+            table[last] = value
+        names = [part["file"] for part in document.values() if isinstance(part.get("file"), str)]
+        for name in set(names) - contents.keys():
+            try:
+                contents[name] = read_bytes(path.parent / name)
+            except InputError as error:
+                contents[name] = str(error)
+        cases.append(Case(settings, document, {name: contents[name] for name in names}))
+    return cases
+
+
+def run_case(case: Case) -> Row:
+    """Design, make a key and run, all inside the job. Only figures come back."""
+    try:
+        with _ONE_AT_A_TIME:
+            run = build_scenario(case.document, "case", case.read).run()
+    except RunStoppedError as error:
+        assert error.run is not None
+        run = error.run
+    except CipherloopError as error:
+        return failed(str(error))
+    summary = run.summary()
+    summary |= summary["encryption"] | {
+        key: summary[key]["median"] for key in ("step_ms", "latency_ms")
+    }
+    status = {"status": "stopped" if run.stopped else "ok", "reason": run.stopped or ""}
+    return status | {key: summary[key] for key in FIGURES}
+
+
+def failed(reason: str) -> Row:
+    return {"status": "failed", "reason": reason} | dict.fromkeys(FIGURES)
+
+
+def _canonical(name: str, table: Any) -> dict[str, Any]:
+    with located(f"[{name}]"):
+        keys = TABLES[name].parse(table).model_dump(exclude_unset=True)
+    if keys.get("pid"):
+        keys["pid"] = {key.lower(): value for key, value in keys["pid"].items()}
+    return keys
+
+
+def _flattened(table: Any) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise InputError(
+            "[sweep] is not a table. Give lines such as encryption.tolerance = [0.1, 0.01]."
+        )
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        inner = _flattened(value) if isinstance(value, dict) else {"": value}
+        flat |= {f"{key}.{rest}".rstrip("."): values for rest, values in inner.items()}
+    return flat
+
+
+def _full_key(key: str) -> str:
+    """``table.key``. The table may be left out where only one has that key."""
+    known = [f"{name}.{field}" for name, table in TABLES.items() for field in table.model_fields]
+    for nested in ("plant.parameters.", "controller.pid."):
+        inner = key.removeprefix(nested).removeprefix(nested.split(".", 1)[1])
+        if inner != key and "." not in inner:
+            return nested + inner.lower()
+    matches = [name for name in known if key.lower() in (name, name.split(".")[1])]
+    if len(matches) != 1:
+        raise InputError(f"cannot vary {key!r}. {suggestion(key, matches or known)}")
+    return matches[0]

@@ -1,0 +1,155 @@
+"""The linear controller."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import (
+    MAX_SIGNALS,
+    Array,
+    as_array,
+    as_matrix,
+    as_period,
+    as_square,
+    as_vector,
+    frozen,
+    require_at_most,
+    require_same_period,
+    set_fields,
+)
+from cipherloop_core.errors import InputError
+from plants import Plant
+from plants.foreign import control_system, scipy_system
+from plants.linear import optional_matrix
+from plants.realization import Matrices
+
+# Beyond this a double no longer tells an integer from its neighbours.
+LARGEST_INTEGER = 2**53
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Controller:
+    """``x[k+1] = F x[k] + G y[k] + P r[k]``, ``u[k] = H x[k] + J y[k] + Q r[k]``.
+
+    ``u`` goes to the plant as it is: there is no hidden minus sign. `P`, `J` and `Q` default to
+    zeros. The matrices are checked, copied and read-only; `F` has an integer type if it can.
+
+    Attributes
+    ----------
+    dt
+        Sampling period in seconds.
+    initial_state
+        ``x[0]``; zeros by default.
+    original
+        The controller that this one was converted from, if it was.
+    """
+
+    F: Array
+    G: Array
+    P: Array
+    H: Array
+    J: Array
+    Q: Array
+    dt: float
+    name: str
+    initial_state: Array
+    original: "Controller | None"
+
+    def __init__(
+        self,
+        *,
+        F: ArrayLike,
+        G: ArrayLike,
+        H: ArrayLike,
+        P: ArrayLike | None = None,
+        J: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        dt: float,
+        name: str = "",
+        initial_state: ArrayLike | None = None,
+        original: "Controller | None" = None,
+    ) -> None:
+        F = as_square("F", F)
+        order, each_state = len(F), "for each state of F"
+        # With no state, only J tells the sizes.
+        inputs, outputs = (None, None) if order else np.atleast_2d(as_array("J", J)).shape
+        G = as_matrix("G", G, order, outputs, f"a row {each_state}")
+        H = as_matrix("H", H, inputs, order, f"a column {each_state}")
+        inputs, outputs = len(H), G.shape[1]
+        references = _count_references(P, Q, order, inputs) or outputs
+        require_at_most("the number of signals", max(inputs, outputs, references), MAX_SIGNALS)
+        if np.all(np.round(F) == F) and np.all(np.abs(F) < LARGEST_INTEGER):
+            F = frozen(F.astype(np.int64))
+        start = np.zeros(order) if initial_state is None else initial_state
+        set_fields(
+            self,
+            F=F,
+            G=G,
+            P=optional_matrix("P", P, order, references, "states of F by references"),
+            H=H,
+            J=optional_matrix("J", J, inputs, outputs, "rows of H by columns of G"),
+            Q=optional_matrix("Q", Q, inputs, references, "rows of H by columns of P"),
+            dt=as_period(dt),
+            name=name,
+            initial_state=as_vector("initial_state", start, order, "state of the controller"),
+            original=original,
+        )
+
+    @property
+    def order(self) -> int:
+        """Number of states."""
+        return len(self.F)
+
+    @property
+    def references(self) -> int:
+        """Number of entries of ``r``."""
+        return self.Q.shape[1]
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether every entry of `F` is an integer."""
+        return self.F.dtype.kind == "i"
+
+    def to_control(self) -> Any:
+        """As a python-control ``StateSpace`` from the inputs ``y[0].., r[0]..`` to ``u``."""
+        counts = {"y": self.J.shape[1], "r": self.references, "u": len(self.H)}
+        y, r, u = ([f"{name}[{i}]" for i in range(count)] for name, count in counts.items())
+        return control_system(*self._stacked(), self.dt, inputs=y + r, outputs=u)
+
+    def to_scipy(self) -> Any:
+        """As a discrete ``scipy.signal.StateSpace`` from ``y``, then ``r``, to ``u``."""
+        return scipy_system(*self._stacked(), self.dt)
+
+    def _stacked(self) -> Matrices:
+        return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
+
+
+def require_compatible(plant: Plant, controller: Controller) -> None:
+    require_same_period(plant.dt, controller.dt)
+    inputs, outputs = controller.J.shape
+    if (inputs, outputs) != (plant.inputs, plant.outputs):
+        raise InputError(
+            f"the plant has {plant.inputs} input(s) and {plant.outputs} output(s), but the "
+            f"controller drives {inputs} (rows of H) and measures {outputs} (columns of G). "
+            "Give a controller made for this plant."
+        )
+    if np.linalg.svd(np.eye(inputs) - controller.J @ plant.D, compute_uv=False)[-1] < 1e-12:
+        raise InputError(
+            f"the plant's feedthrough D = {plant.D.tolist()} and the controller's J = "
+            f"{controller.J.tolist()} form an algebraic loop with no solution: I - J D is "
+            "singular. Change J, or use a strictly proper controller (J = 0)."
+        )
+
+
+def _count_references(P: object, Q: object, order: int, inputs: int) -> int:
+    """The number of columns that P or Q shows; 0 if neither does."""
+    sizes = [
+        as_array(name, value).shape for name, value in (("P", P), ("Q", Q)) if value is not None
+    ]
+    heights = [height for height, value in ((order, P), (inputs, Q)) if value is not None]
+    for shape, height in zip(sizes, heights, strict=True):
+        if height and np.prod(shape) >= height:
+            return shape[1] if len(shape) == 2 else int(np.prod(shape)) // height
+    return 0

@@ -1,0 +1,144 @@
+"""A family of controllers on a frequency grid, and what the search measures on it.
+
+With the plant as ``N M^-1`` and the controller as ``Dc^-1 Nc``, the closed-loop poles are the zeros
+of ``Phi = Dc M - Nc N``, the sensitivity is ``I + N Phi^-1 Nc`` and noise reaches the input through
+``M Phi^-1 Nc``. Both ``Phi`` and ``Nc`` are linear in the coefficients ``theta``, which have a row
+for each plant input. Its columns are the real unknowns, the integer ones, then an identity matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from synthesis.controllers.controller import Controller
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Points on the unit circle and on the *edge*, the circle of the pole radius.
+
+    The plant's factors and the shape that the sensitivity is allowed are sampled on the first.
+    """
+
+    unit: Array
+    edge: Array
+    M: Array
+    N: Array
+    allowed: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """``Phi`` on both circles, and ``Y = Phi^-1 Nc``. It need not come from any family."""
+
+    grid: Grid
+    Phi: Array
+    Phi_edge: Array
+    Y: Array
+
+    def with_poles(self, poles: Array, instead_of: Array) -> "Response":
+        """A single loop with other closed-loop poles and the same sensitivity."""
+        unit, edge = (
+            ((1 - poles / z).prod(axis=1) / (1 - instead_of / z).prod(axis=1))[:, None, None]
+            for z in (self.grid.unit[:, None], self.grid.edge[:, None])
+        )
+        return Response(self.grid, self.Phi * unit, self.Phi_edge * edge, self.Y)
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        return np.eye(self.Y.shape[2]) + self.grid.N @ self.Y
+
+    @cached_property
+    def noise(self) -> Array:
+        return self.grid.M @ self.Y
+
+    @cached_property
+    def gains(self) -> Array:
+        """Singular values of the sensitivity at each frequency."""
+        S = self.sensitivity
+        return np.abs(S[:, 0]) if S.shape[1] == 1 else np.linalg.svd(S, compute_uv=False)
+
+    @cached_property
+    def peak(self) -> float:
+        return float(self.gains.max())
+
+    @cached_property
+    def noise_power(self) -> float:
+        return mean_square(self.noise)
+
+    @cached_property
+    def excess(self) -> float:
+        """The peak of the sensitivity over what is allowed."""
+        return float((self.gains[:, 0] / self.grid.allowed).max())
+
+    @cached_property
+    def fragility(self) -> float:
+        """How much the loop magnifies a relative error in one gain.
+
+        Signals and gains each need that many more bits, so it also predicts the modulus.
+        """
+        return float(sizes(self.Phi @ self.Y).max() * sizes(self.grid.N @ inverse(self.Phi)).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Regressors, shaped (frequency, column of theta, column of the result).
+
+    The eigenvalues of `loop`, which is affine in the real unknowns, are the poles that move.
+    """
+
+    grid: Grid
+    order: int
+    reals: int
+    Phi: Array
+    Phi_edge: Array
+    Nc: Array
+    loop: Callable[[Array], Array]
+    controller: Callable[[Array], Controller]
+
+    @property
+    def rows(self) -> int:
+        return self.Phi.shape[2]
+
+    def pole_radius(self, theta: Array) -> float:
+        """An estimate in doubles. The certificate has the last word."""
+        matrix = self.loop(theta)
+        if not np.isfinite(matrix).all():
+            return np.inf
+        return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+
+    def mirrored(self, theta: Array, radius: float) -> Response:
+        """A single loop's response, with the poles beyond `radius` reflected to inside it."""
+        response, poles = self.response(theta), np.linalg.eigvals(self.loop(theta))
+        stray = poles[np.abs(poles) > radius]
+        moved = stray / np.abs(stray) * np.minimum(radius**2 / np.abs(stray), radius**1.3)
+        return response.with_poles(moved, instead_of=stray)
+
+    def response(self, theta: Array) -> Response:
+        Phi = apply(theta, self.Phi)
+        return Response(
+            self.grid, Phi, apply(theta, self.Phi_edge), inverse(Phi) @ apply(theta, self.Nc)
+        )
+
+
+def apply(theta: Array, regressors: Array) -> Array:
+    return np.tensordot(theta, regressors, (1, 1)).transpose(1, 0, 2)
+
+
+def inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices)
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().transpose(0, 2, 1)
+
+
+def mean_square(matrices: Array) -> float:
+    return float(np.vdot(matrices, matrices).real) / len(matrices)
+
+
+def sizes(matrices: Array) -> Array:
+    return np.linalg.norm(matrices, axis=(1, 2))

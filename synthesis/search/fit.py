@@ -1,0 +1,230 @@
+"""Least squares for the integer coefficients, and Gauss-Newton steps for the real ones."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from cipherloop_core.arrays import Array
+from synthesis.search.family import Family, Response, adjoint, inverse, mean_square, sizes
+from synthesis.search.lattice import near_points
+
+# The objective is log(peak) plus these multiples of the logarithms of two mean squares.
+_BARRIER = 0.04
+_NOISE = 0.015
+_PEAK_POWER = 12
+_LONGEST_PULL = 0.25
+
+
+class Fit:
+    """A family, in coordinates that are orthonormal around a reference design.
+
+    Powers of z are nearly dependent when poles cluster, as they do in stiff or fast-sampled plants.
+    One QR factorisation takes that out, so everything after it can use normal equations. The
+    change is triangular: fixing the integers fixes their coordinates, and leaves the others free.
+    """
+
+    def __init__(
+        self, family: Family, reference: Response, radius: float, usual: Response, usual_peak: float
+    ) -> None:
+        self.family, self.reference, self.radius = family, reference, radius
+        self._edge_weight = inverse(reference.Phi_edge)
+        self._noise_floor, self._peak_floor = usual.noise_power + 1e-12, 0.9 * usual_peak
+        weight = inverse(reference.Phi)
+        stacked = np.concatenate(
+            [
+                block.transpose(0, 2, 1).reshape(-1, block.shape[1])
+                * np.repeat(sizes(left), block.shape[2])[:, None]
+                for block, left in (
+                    (family.Phi_edge, self._edge_weight),
+                    (family.Phi, weight),
+                    (family.Nc, 0.01 * family.grid.M @ weight / np.sqrt(self._noise_floor)),
+                )
+            ]
+        )
+        stacked = np.concatenate([stacked.real, stacked.imag]) / np.sqrt(len(weight))
+        ridge = np.diag(1e-14 * np.linalg.norm(stacked, axis=0) + 1e-100)
+        self._triangle: Array = np.asarray(np.linalg.qr(np.concatenate([stacked, ridge]), mode="r"))
+        self._triangle[-family.rows :, -family.rows :] = np.eye(family.rows)
+        self._back = solve_triangular(self._triangle, np.eye(len(ridge))).T
+        self._white = replace(
+            family,
+            **{name: self._back @ getattr(family, name) for name in ("Phi", "Phi_edge", "Nc")},
+        )
+
+    def candidates(self, weight: float, count: int) -> list[Array]:
+        """Coefficients that keep ``Phi`` near the reference's, with a sensitivity kept small."""
+        white, m, around = self._white, self.family.rows, self.reference
+        left, right = inverse(around.Phi), white.Nc - white.Phi @ around.Y
+        scale = np.sqrt(weight) / (
+            np.maximum(around.grid.allowed, 0.3)[:, None, None] * self._peak_floor
+        )
+        terms = [
+            (inverse(around.Phi_edge), white.Phi_edge, -np.eye(m)),
+            (scale * around.grid.N @ left, right, scale * around.sensitivity),
+            (
+                0.015
+                * weight
+                * around.grid.M
+                @ left
+                / np.sqrt(around.noise_power + self._noise_floor),
+                right,
+                0,
+            ),
+        ]
+        size = (white.Phi.shape[1] - m) * m
+        gram, slope = np.zeros((size, size)), np.zeros(size)
+        for before, after, offset in terms:
+            value = before @ after[:, -m:] + offset
+            gram += _gram(before, after[:, :-m]) / len(before)
+            slope += _slope(before, after[:, :-m], value) / len(before)
+        factor = np.linalg.cholesky(gram + 1e-12 * np.trace(gram) * np.eye(len(gram))).T
+        target = -solve_triangular(factor, slope, trans="T")
+
+        reals, cut = self.family.reals, self.family.reals * m
+        metric = factor[cut:, cut:] @ np.kron(self._triangle[reals:-m, reals:-m], np.eye(m))
+        shift = factor[cut:, cut:] @ self._triangle[reals:-m, -m:].ravel()
+        found = []
+        for integers in near_points(metric, target[cut:] - shift, count):
+            fixed = np.vstack([integers.reshape(-1, m), np.eye(m)])
+            others = self._triangle[reals:, reals:] @ fixed
+            rest = target[:cut] - factor[:cut, cut:] @ others[:-m].ravel()
+            free = solve_triangular(factor[:cut, :cut], rest).reshape(-1, m)
+            found.append(self._theta(np.vstack([free, others]).T, fixed.T))
+        return found
+
+    def polish(self, theta: Array, steps: int) -> Array:
+        """Lower the peak over the real coefficients, keeping the poles inside the radius."""
+        reals, fixed = self.family.reals, theta[:, self.family.reals :]
+        point = theta @ self._triangle.T
+        response = self._white.response(point)
+        cost = self._cost(response)
+        for _ in range(steps if reals else 0):
+            step = np.zeros_like(point)
+            step[:, :reals] = self._newton_step(response).reshape(reals, -1).T
+            for length in (1, 0.4, 0.1, 0.02):
+                trial = point + length * step
+                trial_response = self._white.response(trial)
+                gained = cost - self._cost(trial_response)
+                if gained > 0 and self.family.pole_radius(self._theta(trial, fixed)) < self.radius:
+                    break
+            else:
+                break
+            point, response, cost = trial, trial_response, cost - gained
+            theta = self._theta(point, fixed)
+            if gained < 1e-3:
+                break
+        return theta
+
+    def pull_inside(self, theta: Array, steps: int) -> Array:
+        """Move stray poles inside the radius, by the smallest changes of the real coefficients."""
+        reals, m, loop = self.family.reals, self.family.rows, self.family.loop
+        if reals == 0:
+            return theta
+        moves = np.zeros((reals, m, *theta.shape))
+        moves[:, range(m), range(m), :reals] = self._back[:reals, None, :reals]
+        moves = moves.reshape(-1, *theta.shape)
+        matrix, aim = loop(theta), self.radius - 0.03 * min(1 - self.radius, 0.1)
+        slopes = np.array([loop(theta + move) - matrix for move in moves])
+        rows, columns = np.nonzero(slopes.any(axis=0))
+        for _ in range(steps):
+            poles, right = np.linalg.eig(matrix)
+            if np.abs(poles).max() < self.radius:
+                break
+            near = np.flatnonzero(
+                (np.abs(poles) > 2 * self.radius - 1)
+                & (poles.imag >= 0)
+                & (np.abs(poles) > 0.5 * aim)
+            )
+            left = np.linalg.inv(right)[near] * (np.abs(poles[near]) / poles[near])[:, None]
+            rates = (left[:, rows] * right[:, near][columns].T).real @ slopes[:, rows, columns].T
+            step = _shortest(-rates, np.abs(poles[near]) - aim)
+            step *= min(1, _LONGEST_PULL / (np.linalg.norm(step) + 1e-100))
+            theta = theta + np.tensordot(step, moves, 1)
+            matrix = loop(theta)
+        return theta
+
+    def _theta(self, point: Array, fixed: Array) -> Array:
+        return np.hstack([(point @ self._back)[:, : self.family.reals], fixed])
+
+    def _cost(self, response: Response) -> float:
+        ratio = self._edge_weight @ response.Phi_edge
+        return float(
+            self._soft_peak(response)[0]
+            + _BARRIER * np.log(mean_square(ratio) + mean_square(inverse(ratio)))
+            + _NOISE * np.log(response.noise_power + self._noise_floor)
+        )
+
+    def _soft_peak(self, response: Response) -> tuple[float, Array]:
+        """A smooth logarithm of the peak, and each singular value's share in it.
+
+        It flattens out below the baseline's peak, where noise is the better thing to gain on.
+        """
+        top = max(response.excess, self._peak_floor)
+        powers = (response.gains / (top * response.grid.allowed[:, None])) ** _PEAK_POWER
+        total = powers.sum() + 0.1 * len(powers) * (self._peak_floor / top) ** _PEAK_POWER
+        return float(np.log(top) + np.log(total) / _PEAK_POWER), powers / total
+
+    def _newton_step(self, response: Response) -> Array:
+        white, grid, reals = self._white, response.grid, self.family.reals
+        solve, edge = inverse(response.Phi), white.Phi_edge[:, :reals]
+        right = white.Nc[:, :reals] - white.Phi[:, :reals] @ response.Y
+
+        S, left = response.sensitivity, grid.N @ solve
+        if S.shape[1] == 1:
+            gains, before, after = response.gains, left * S.conj() / (np.abs(S) + 1e-100), right
+        else:
+            U, gains, Vh = np.linalg.svd(S)
+            before, after = adjoint(U) @ left, right @ adjoint(Vh)
+        shares = self._soft_peak(response)[1]
+        f, i = np.nonzero(shares >= 1e-6 * shares.max())
+        slopes = (after[f, :, i, None] * before[f, i, None, :]).real.reshape(len(f), -1)
+        slopes /= gains[f, i, None]
+        slope = shares[f, i] @ slopes
+        gram = _PEAK_POWER * ((shares[f, i] * slopes.T) @ slopes - np.outer(slope, slope))
+        gram += _gram(
+            left * (np.sqrt(shares.sum(axis=1)) / (gains[:, 0] + 1e-100))[:, None, None], right
+        )
+
+        # The ratio to the reference grows without limit as a pole nears the edge.
+        ratio = self._edge_weight @ response.Phi_edge
+        undone = inverse(ratio)
+        barrier = _BARRIER / (mean_square(ratio) + mean_square(undone))
+        noise = _NOISE / (response.noise_power + self._noise_floor)
+        for weight, before, after, value in (
+            (barrier, self._edge_weight, edge, ratio),
+            (barrier, -inverse(response.Phi_edge), edge @ undone, undone),
+            (noise, grid.M @ solve, right, response.noise),
+        ):
+            gram += 2 * weight / len(value) * _gram(before, after)
+            slope += 2 * weight / len(value) * _slope(before, after, value)
+        return -np.linalg.solve(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)), slope)
+
+
+def _shortest(rates: Array, least: Array) -> Array:
+    """The shortest x with ``rates x >= least``, by Lawson and Hanson's reduction to NNLS."""
+    norms = np.linalg.norm(rates, axis=1) + 1e-100
+    system = np.vstack([rates.T, least]) / norms
+    if not np.isfinite(system).all():
+        return np.zeros(rates.shape[1])
+    goal = np.eye(len(system))[-1]
+    residual = system @ nnls(system, goal, maxiter=50 * len(least))[0] - goal
+    return residual[:-1] / max(-residual[-1], 1e-12)
+
+
+def _gram(before: Array, after: Array) -> Array:
+    """The matrix of ``sum |before theta after|^2``, with theta flattened column by column."""
+    count, columns, rows = len(after), after.shape[1], before.shape[2]
+    if rows == 1:
+        scaled = (after * sizes(before)[:, None, None]).transpose(1, 0, 2).reshape(columns, -1)
+        return (scaled @ scaled.conj().T).real
+    outer = (after @ adjoint(after)).reshape(count, -1).T
+    inner = (adjoint(before) @ before).conj().reshape(count, -1)
+    blocks = (outer @ inner).real.reshape(columns, columns, rows, rows)
+    return blocks.transpose(0, 2, 1, 3).reshape(columns * rows, -1)
+
+
+def _slope(before: Array, after: Array, value: Array) -> Array:
+    """Half the gradient of ``sum |value + before theta after|^2`` at zero."""
+    return np.tensordot(after.conj(), adjoint(before) @ value, ((0, 2), (0, 2))).real.ravel()

@@ -1,0 +1,173 @@
+"""Ordinary designs with no integer constraint: starting points and baselines."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import qr, schur, solve_discrete_are
+
+from cipherloop_core.arrays import Array
+from plants import Plant
+from plants.realization import balanced
+from synthesis.controllers.controller import Controller
+from synthesis.search.family import Grid, Response
+
+GRID_STEP = 0.4
+# Above this order, fewer designs are tried, and each more cheaply.
+_LARGE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The plant with well-scaled states and inputs, and the integrators that were asked for.
+
+    The plant's input is ``input_scale`` times this one's, its output ``output_scale`` times.
+    """
+
+    plant: Plant
+    input_scale: Array
+    output_scale: float
+    integrated: Array
+
+    @classmethod
+    def of(cls, plant: Plant, integral: bool) -> "Scaled":
+        A, B, C, D = balanced(plant.A, plant.B, plant.C, plant.D)
+        output_scale = float(np.linalg.norm(C)) or 1.0
+        sizes = np.linalg.norm(B, axis=0)
+        input_scale = 1 / np.where(sizes > 0, sizes, 1)
+        B, C, D = B * input_scale, C / output_scale, D * input_scale / output_scale
+        integrated = np.zeros(plant.inputs, bool)
+        if integral:
+            # With more inputs than outputs, an integrator on each could not all be observed.
+            slow = C @ np.linalg.solve((1 + 1e-6j) * np.eye(len(A)) - A, B) + D
+            integrated[qr(slow, pivoting=True)[2][: plant.outputs]] = True
+        return cls(Plant(A, B, C, D, plant.dt), input_scale, output_scale, integrated)
+
+    @cached_property
+    def augmented(self) -> tuple[Array, Array, Array, Array]:
+        """With ``z / (z - 1)`` before each integrated input."""
+        p, pick = self.plant, np.eye(self.plant.inputs)[self.integrated]
+        A = np.block([[p.A, p.B @ pick.T], [np.zeros((len(pick), p.order)), np.eye(len(pick))]])
+        return A, np.vstack([p.B, pick]), np.hstack([p.C, p.D @ pick.T]), p.D
+
+
+@dataclass(frozen=True, eq=False)
+class Lqg:
+    """State feedback ``u = K x`` and an observer with dynamics ``A + L C``, for a scaled plant."""
+
+    scaled: Scaled
+    K: Array
+    L: Array
+
+    @cached_property
+    def poles(self) -> Array:
+        A, B, C, _ = self.scaled.augmented
+        return np.concatenate(
+            [np.linalg.eigvals(A + B @ self.K), np.linalg.eigvals(A + self.L @ C)]
+        )
+
+    @cached_property
+    def peak(self) -> float:
+        """Peak sensitivity, estimated at the angles of the poles and on a coarse grid."""
+        angles = np.concatenate([np.abs(np.angle(self.poles)), np.geomspace(1e-5, np.pi, 120)])
+        z = np.exp(1j * angles)
+        A, _, C, _ = self.scaled.augmented
+        loop = self.factors(z)[1] @ self.K @ _resolvent(A + self.L @ C, self.L, z)
+        return float(np.linalg.norm(np.eye(len(C)) - loop, 2, axis=(1, 2)).max())
+
+    def factors(self, z: Array) -> tuple[Array, Array]:
+        A, B, C, D = self.scaled.augmented
+        state = _resolvent(A + B @ self.K, B, z)
+        return np.eye(B.shape[1]) + self.K @ state, (C + D @ self.K) @ state + D
+
+    def response(self, z: Array, edge: Array) -> Response:
+        A, _, C, _ = self.scaled.augmented
+        observer = A + self.L @ C
+        grid = Grid(z, edge, *self.factors(z), np.ones(len(z)))
+        Phi, Phi_edge = (self._denominator(observer, points, abs(edge[0])) for points in (z, edge))
+        return Response(grid, Phi, Phi_edge, -self.K @ _resolvent(observer, self.L, z))
+
+    def controller(self) -> Controller:
+        """For the plant in its own units."""
+        scaled, (A, B, C, D) = self.scaled, self.scaled.augmented
+        pick = np.eye(len(self.K))[scaled.integrated]
+        F = A + B @ self.K + self.L @ (C + D @ self.K)
+        return Controller(
+            F=np.block([[F, np.zeros((len(F), len(pick)))], [pick @ self.K, np.eye(len(pick))]]),
+            G=np.vstack([-self.L, np.zeros((len(pick), len(C)))]) / scaled.output_scale,
+            H=scaled.input_scale[:, None] * np.hstack([self.K, pick.T]),
+            dt=scaled.plant.dt,
+            name="LQG",
+        )
+
+    def _denominator(self, observer: Array, z: Array, radius: float) -> Array:
+        """The ``Phi`` that this design has when written as a fraction of polynomials."""
+        m = len(self.K)
+        if m == 1:
+            return np.prod(1 - np.linalg.eigvals(observer) / z[:, None], axis=1)[:, None, None]
+        degree, rows = -(-len(observer) // m), [self.K]
+        for _ in range(degree):
+            rows.insert(0, rows[0] @ observer)
+        top = -rows[0] @ np.linalg.pinv(np.vstack(rows[1:]), 1e-10)
+        if (
+            np.abs(np.linalg.eigvals(np.vstack([-top, np.eye((degree - 1) * m, degree * m)]))).max()
+            >= radius
+        ):
+            top = np.zeros_like(top)
+        return np.eye(m) + top @ delayed(np.eye(m)[None], z, range(1, degree + 1))
+
+
+def regulator(A: Array, B: Array, Q: Array, radius: float) -> Array | None:
+    """The gain K for ``u = K x`` that minimises ``x' Q x + u' u`` with poles inside `radius`."""
+    A, B, R = A / radius, B / radius, np.eye(B.shape[1])
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            X = solve_discrete_are(A, B, (Q + Q.T) / 2, R)
+            K = -np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
+            return K if np.abs(np.linalg.eigvals(A + B @ K)).max() < 1 else None
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
+    """Designs over a range of weights with their poles inside `radius`, the most robust first."""
+    A, B, C, _ = scaled.augmented
+    slowest, few = min(1 - radius, 0.1), few or len(A) > _LARGE
+    # Weights are relative to the plant's gain at the bandwidth that the radius asks for.
+    probes = np.exp(slowest * np.array([0.1 + 1.3j, 0.1 + 3.1j]))
+    gain = max(np.linalg.norm(C @ _resolvent(A, B, probes), 2, axis=(1, 2)).min(), 1e-30)
+
+    def gains(A: Array, B: Array, C: Array) -> list[Array]:
+        seen, states = (C.T @ C + 1e-9 * np.eye(len(A))) / gain**2, np.eye(len(A))
+        costs = [
+            seen,
+            100 * seen,
+            states,
+            *([] if few else [seen / 10, 1e4 * seen, slowest**2 * states]),
+        ]
+        costs = costs[:1] if len(A) > 3 * _LARGE else costs
+        return [K for Q in costs if (K := regulator(A, B, Q, radius)) is not None]
+
+    observers = gains(A.T, C.T, B.T)
+    designs = [Lqg(scaled, K, L.T) for K in gains(A, B, C) for L in observers]
+    return sorted(designs, key=lambda design: round(np.log(design.peak), 4))
+
+
+def _resolvent(A: Array, B: Array, z: Array) -> Array:
+    """``(z I - A)^-1 B`` at each z."""
+    if len(A) <= _LARGE:
+        return np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B[None])
+    # One Schur form, then back-substitution for all frequencies at once.
+    T, U = schur(A, output="complex")
+    X = np.repeat((U.conj().T @ B)[:, None], len(z), axis=1)
+    for i in reversed(range(len(A))):
+        X[i] = (X[i] + np.tensordot(T[i, i + 1 :], X[i + 1 :], 1)) / (z - T[i, i])[:, None]
+    return np.tensordot(U, X, 1).transpose(1, 0, 2)
+
+
+def delayed(values: Array, z: Array, lags: range) -> Array:
+    """``z^-lag values`` for each lag, stacked by rows."""
+    shifts = z[:, None] ** -np.array(lags)
+    return (shifts[:, :, None, None] * values[:, None]).reshape(len(z), -1, values.shape[2])

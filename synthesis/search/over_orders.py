@@ -1,0 +1,91 @@
+"""The lattice search: raise the order until a controller is robust enough, and certify it."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cipherloop_core.errors import CipherloopError
+from synthesis.controllers.controller import Controller
+from synthesis.search.at_one_order import NUMERICAL_FAILURES, Space, Track, length_penalty
+
+# In the units of `Track.work`: about seconds.
+_BRIEF_WORK = 2.5
+_WORK_TO_IMPROVE = 8.0
+_WORK_TO_FIND = 20.0
+_DEADLINE_S = 35.0
+
+
+@dataclass
+class Outcome:
+    """The best certified controller, or for a failure the nearest that the search came."""
+
+    controller: Controller | None = None
+    peak_ratio: float = math.inf
+    order: int = 0
+    nearest_radius: float = math.inf
+    nearest_order: int = 0
+    rejected: int = 0
+    deadline: float = field(default_factory=lambda: time.monotonic() + _DEADLINE_S)
+
+
+def degrees_between(least: int, most: int) -> list[int]:
+    """Every degree at first, then in growing strides."""
+    degrees: list[int] = []
+    while least < most:
+        degrees.append(least)
+        least += 1 + (least - degrees[0]) // 4
+    return [*degrees, most] if degrees or least == most else []
+
+
+def search(
+    spaces: Sequence[Space],
+    degrees: Sequence[int],
+    radius: float,
+    baseline_peak: float,
+    accept: Callable[[Controller], Controller | None],
+    earlier: Outcome | None,
+    progress: Callable[[int, int], None] | None,
+    briefly: bool = False,
+) -> Outcome:
+    """`accept` judges a controller exactly, and returns None if it falls short.
+
+    Work is counted, not timed, so that the same input gives the same controller. The clock, which
+    runs on from an `earlier` failure, only ends a search that has found nothing. `briefly` is for
+    a search that has an easier one to fall back on.
+    """
+    outcome, merit = Outcome(deadline=earlier.deadline) if earlier else Outcome(), math.inf
+    # The margin absorbs the error of eigenvalues computed in doubles.
+    tracks = [Track(space, radius - 1e-4 * (1 - radius), baseline_peak) for space in spaces]
+    for done, degree in enumerate(degrees if spaces else ()):
+        found, rows = [], spaces[0].reference.Phi.shape[1]
+        for track in tracks:
+            if outcome.controller is None and time.monotonic() > outcome.deadline:
+                return outcome
+            with suppress(*NUMERICAL_FAILURES), np.errstate(all="ignore"):
+                found += track.explore(degree)
+        outcome.order = degree * rows
+        outcome.nearest_radius, outcome.nearest_order = min(track.nearest for track in tracks)
+        for candidate in sorted(found, key=lambda c: c.merit)[:3]:
+            if candidate.merit < merit:
+                with suppress(CipherloopError):
+                    if controller := accept(candidate.family.controller(candidate.theta)):
+                        outcome.controller, merit = controller, candidate.merit
+                        outcome.peak_ratio = candidate.response.peak / baseline_peak
+                        break
+                outcome.rejected += 1
+        if progress:
+            progress(done + 1, len(degrees))
+        budget = (
+            _BRIEF_WORK if briefly else _WORK_TO_IMPROVE if outcome.controller else _WORK_TO_FIND
+        )
+        # The next order could hardly do better even with a perfect peak.
+        if (
+            merit <= 1.03 * length_penalty((degree + 1) * rows)
+            or sum(t.work for t in tracks) > budget
+        ):
+            break
+    return outcome

@@ -1,0 +1,195 @@
+"""Design an integer controller for a plant."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from cipherloop_core import exact
+from cipherloop_core.errors import InfeasibleError, InputError
+from cipherloop_core.exact import Z
+from cipherloop_core.threads import one_thread
+from plants import Plant, from_system
+from plants.foreign import System
+from synthesis.certificate.closed_loop import ClosedLoop
+from synthesis.certificate.proof import certify
+from synthesis.controllers.controller import Controller
+from synthesis.controllers.fractions import plant_fraction
+from synthesis.fixed_modes import fixed_modes, require_stabilizable
+from synthesis.paper import controllers as paper
+from synthesis.reference import with_tracking
+from synthesis.request import Accept, Design, Progress, Request
+from synthesis.search.design_space import DesignSpace
+from synthesis.search.lqg import Lqg, Scaled, lqg_designs
+from synthesis.search.over_orders import Outcome, degrees_between, search
+
+# Default radii to choose from, fast to slow.
+_RADII = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 0.99999)
+_HEALTHY_PEAK = 1.7
+# An LQG controller is dense and as long as its plant: beyond this, certifying it takes minutes.
+_MOST_BASELINE_ORDER = 64
+# Relative to the baseline: above it, a radius that nobody asked for is given up for a slower one.
+_ROBUST_ENOUGH = 1.5
+
+
+@one_thread()
+def stabilize(
+    plant: Plant | System,
+    *,
+    pole_radius: float | None = None,
+    max_order: int | None = None,
+    integral: bool = False,
+    strictly_proper: bool = False,
+    method: Literal["search", "paper"] = "search",
+    initial_poles: Sequence[complex] | None = None,
+    biproper: bool = False,
+    fir: bool = False,
+    progress: Progress | None = None,
+) -> Design:
+    """Design a stabilising controller whose `F` is an integer matrix.
+
+    The controller takes one reference for each output, and settles on a constant one where the
+    plant allows it. The same arguments always give the same controller.
+
+    Parameters
+    ----------
+    pole_radius
+        Every closed-loop pole lies within it. By default the search takes the fastest radius at
+        which an ordinary design is still robust.
+    max_order
+        The most controller states.
+    integral
+        Include an exact integrator, which rejects constant disturbances.
+    strictly_proper
+        ``u[k]`` does not depend on ``y[k]``, which leaves a period for the computation. A plant
+        with feedthrough always gets such a controller.
+    method
+        The lattice search, or the paper's Algorithm 1, which is also the search's last resort.
+    initial_poles, biproper, fir
+        For the paper's method: the roots of the initial gamma; its Remark 1; the origin as target.
+    progress
+        Called with (done, total) as the search goes on.
+
+    Raises
+    ------
+    InfeasibleError
+        If no certified controller meets the targets.
+    """
+    plant = from_system(plant)
+    request = Request.of(plant, pole_radius, max_order, method, initial_poles)
+    if (biproper or fir) and not request.by_paper:
+        raise InputError("--biproper and --fir belong to the paper's method. Add --method paper.")
+    if (biproper and strictly_proper) or (fir and integral):
+        raise InputError("--biproper excludes --strictly-proper, and --fir --integral. Drop one.")
+    require_stabilizable(plant, pole_radius, integral)
+    scaled = Scaled.of(plant, integral)
+    outcome, radius, found = None, pole_radius, None
+    if not request.by_paper:
+        radii = [pole_radius] if pole_radius and pole_radius < 1 else default_radii(plant, scaled)
+        strict = strictly_proper or bool(plant.D.any())
+        results: list[tuple[float, float, Controller]] = []
+        for radius in radii:
+            outcome = _search(
+                request, scaled, radius, strict, outcome, progress, radius != radii[-1]
+            )
+            if outcome.controller:
+                results.append((outcome.peak_ratio, radius, outcome.controller))
+            if outcome.peak_ratio <= _ROBUST_ENOUGH:
+                break
+        if results:
+            _, radius, controller = min(results, key=lambda result: result[0])
+            return _finished(plant, scaled, radius, controller, "search")
+    if request.paper_applies:
+        options = replace(
+            request.for_paper(radius, (Z - 1) ** int(integral)), biproper=biproper, fir=fir
+        )
+        fractions = paper.design(plant, *plant_fraction(plant), options)
+        found = request.first_accepted(fractions, _within(plant, radius or 1))
+    if found:
+        return replace(_finished(plant, scaled, radius, found[0], "paper"), trace=found[1])
+    if fir:
+        raise InfeasibleError(
+            "the origin was not a valid target from any start: the plant may have no stable "
+            "controller. Drop --fir."
+        )
+    raise request.failure(outcome, radius)
+
+
+def default_radii(plant: Plant, scaled: Scaled) -> list[float]:
+    """The fastest radius at which an LQG design is still robust, then slower fallbacks."""
+    slowest_fixed = np.abs(fixed_modes(plant)).max(initial=0)
+    poles = np.linalg.eigvals(plant.A)
+    # A plant that is fast already should still be made faster. But one that is slow beside its
+    # sampling is sped up only to twice its typical rate: any more would take absurd gains.
+    fastest = float(np.clip(np.abs(poles).max() ** 2, 0.3, _RADII[0]))
+    rates = np.abs(np.log(poles[np.abs(poles) > 0.5] + 0j))
+    if (rates := rates[rates > 1e-7]).size:
+        fastest = max(fastest, float(np.exp(-2 * np.exp(np.log(rates).mean()))))
+    radii = [r for r in sorted({fastest, *_RADII}) if r >= fastest and r > slowest_fixed]
+    radii, peaks = radii or [(1 + slowest_fixed) / 2], list[float]()
+    for radius in radii:
+        peaks.append(min((d.peak for d in lqg_designs(scaled, radius, few=True)), default=np.inf))
+        if peaks[-1] <= _HEALTHY_PEAK:
+            break
+    enough = max(_HEALTHY_PEAK, 1.5 * min(peaks))
+    return radii[next(i for i, peak in enumerate(peaks) if peak <= enough) :: 2][:3]
+
+
+def _search(
+    request: Request,
+    scaled: Scaled,
+    radius: float,
+    strictly_proper: bool,
+    earlier: Outcome | None,
+    progress: Progress | None,
+    briefly: bool,
+) -> Outcome:
+    plant = request.plant
+    designs = lqg_designs(scaled, radius)
+    # The best design leaves poles on the edge. Faster ones leave room for rounding.
+    references: list[Lqg] = designs[:1]
+    for speed, rank in ((1.3, 0), (1.1, 1 / 3), (2, 0.1)):
+        faster = lqg_designs(scaled, radius**speed)
+        references += faster[int(rank * len(faster)) :][:1]
+    zeros = exact.roots(plant_fraction(plant)[1]) if plant.D.shape == (1, 1) else np.zeros(0)
+    spaces = [DesignSpace(design, radius, strictly_proper, zeros) for design in references]
+    most = min(request.max_order, (3 * plant.order + 24) * plant.inputs) // plant.inputs
+    baseline = designs[0].peak if designs else 1.0
+    return search(
+        spaces,
+        degrees_between(1, most),
+        radius,
+        baseline,
+        _within(plant, radius),
+        earlier,
+        progress,
+        briefly,
+    )
+
+
+def _within(plant: Plant, radius: float) -> Accept:
+    def accept(controller: Controller) -> Controller | None:
+        reached = ClosedLoop(plant, controller).pole_radius
+        return controller if reached <= radius and reached < 1 else None
+
+    return accept
+
+
+def _finished(
+    plant: Plant, scaled: Scaled, radius: float | None, controller: Controller, method: str
+) -> Design:
+    controller = replace(with_tracking(plant, controller), name="integer design")
+    certificate = certify(plant, controller)
+    designs = lqg_designs(
+        scaled, radius if radius and radius < 1 else max(certificate.pole_radius, 0.3)
+    )
+    baseline = designs[0].controller() if designs and plant.order <= _MOST_BASELINE_ORDER else None
+    certificate = replace(certificate, baseline=certify(plant, baseline) if baseline else None)
+    return Design(
+        plant=plant,
+        controller=controller,
+        certificate=certificate,
+        method=method,
+        baseline=baseline,
+    )

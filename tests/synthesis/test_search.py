@@ -1,0 +1,222 @@
+import itertools
+from dataclasses import replace
+from fractions import Fraction
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import plants
+from encrypted_runtime import simulate
+from plants import InfeasibleError, InputError
+from synthesis import certify, convert, error_transfer_function, stabilize
+from synthesis.search import over_orders
+from synthesis.search.lattice import near_points
+from tests.support import (
+    as_ss,
+    feedback_part,
+    lqg,
+    peak,
+    plain_loop,
+    pole_radius,
+    random_fraction,
+    random_plant,
+    seeds,
+    sensitivity,
+)
+
+
+def assert_sound(plant, design, radius):
+    controller = design.controller
+    assert controller.F.dtype.kind == "i"
+    assert design.certificate.holds
+    assert design.certificate.pole_radius <= radius
+    assert pole_radius(plant, controller) <= radius + 1e-3
+    assert not (plant.D.any() and controller.J.any())
+
+
+def assert_runs_encrypted(plant, controller, **start):
+    run = simulate(plant, controller, steps=60, **start)
+    assert 0 < run.max_input_error <= run.input_error_bound <= 1.001e-3 * np.abs(run.plain.u).max()
+
+
+@given(seeds)
+def test_near_points_finds_the_closest_vector(seed):
+    random = np.random.default_rng(seed)
+    metric = np.triu(random.normal(size=(3, 3))) + np.diag([2, 3, 2.5])
+    centre = random.uniform(-2, 2, 3)
+    box = np.array(list(itertools.product(range(-9, 10), repeat=3)))
+    best = np.linalg.norm((box - centre) @ metric.T, axis=1).min()
+    found = near_points(metric, metric @ centre, 16)
+    assert np.linalg.norm(metric @ (found[0] - centre)) <= best + 1e-6
+    assert len({point.tobytes() for point in found}) == 16
+
+
+def test_pendulum_design_beats_the_paper(pendulum):
+    design = stabilize(pendulum, pole_radius=0.9701)
+    assert_sound(pendulum, design, 0.9701)
+    assert design.method == "search"
+    assert design.controller.order <= 4
+    assert peak(sensitivity(pendulum, design.controller)) <= 120
+    assert "fragile" in design.certificate.warnings[0]
+    again = stabilize(pendulum, pole_radius=0.9701).controller
+    assert all(np.array_equal(getattr(again, k), getattr(design.controller, k)) for k in "FGPHJQ")
+
+
+def test_pendulum_conversion_beats_the_paper(pendulum, predesigned):
+    design = convert(pendulum, predesigned)
+    assert_sound(pendulum, design, 0.981)
+    assert design.controller.order <= 9
+    assert peak(sensitivity(pendulum, design.controller)) <= 202
+    assert design.certificate.baseline.peak_sensitivity == pytest.approx(202, abs=1)
+    assert abs(plain_loop(pendulum, design.controller, 2000, load=0.1)[0][-1, 0]) < 1e-8
+    assert not design.controller.J.any()
+    assert_runs_encrypted(pendulum, design.controller, reference=1)
+
+
+@given(seeds)
+def test_designs_certify_whatever_the_plants_gain(seed):
+    num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
+    for gain in (1, 1e-6, 1e6):
+        plant = plants.transfer_function(gain * num, den, dt=0.1)
+        design = stabilize(plant, pole_radius=0.9)
+        assert_sound(plant, design, 0.9)
+    assert_runs_encrypted(plant, design.controller, initial_state=np.ones(plant.order), reference=1)
+
+
+@given(seeds)
+def test_conversions_certify_whatever_the_plants_gain(seed):
+    num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
+    usual = lqg(plants.transfer_function(num, den, dt=0.1))
+    for gain in (1, 1e-6, 1e6):
+        plant = plants.transfer_function(gain * num, den, dt=0.1)
+        original = replace(usual, G=usual.G / gain, P=usual.P / gain)
+        design = convert(plant, original)
+        assert_sound(plant, design, max(0.9, pole_radius(plant, original)) + 1e-6)
+        before, after = (
+            plain_loop(plant, c, 60, None, 1)[0] for c in (original, design.controller)
+        )
+        assert after == pytest.approx(before, abs=1e-6 * np.abs(before).max())
+    assert_runs_encrypted(plant, design.controller, reference=1)
+
+
+@settings(max_examples=8)
+@given(seeds)
+def test_several_inputs_and_outputs(seed):
+    random = np.random.default_rng(seed)
+    order, inputs, outputs = 4, 2 + seed % 2, 1 + seed // 2 % 3
+    A, B, C = (random.normal(size=s) for s in ((order, order), (order, inputs), (outputs, order)))
+    plant = plants.state_space(0.5 * A, B, C, (seed % 5 == 0) * C @ B, dt=1)
+    design = stabilize(plant, pole_radius=0.85, integral=seed % 3 == 0)
+    assert_sound(plant, design, 0.85)
+    assert design.certificate.peak_sensitivity == pytest.approx(
+        peak(sensitivity(plant, design.controller)), rel=1e-2
+    )
+    assert_runs_encrypted(plant, design.controller, initial_state=np.ones(order))
+
+
+@pytest.mark.parametrize("name", ["dc-motor", "levitated-ball", "quadruple-tank", "two-mass-drive"])
+def test_designs_follow_a_reference_and_integrators_reject_a_load(name):
+    plant = plants.built_in(name)
+    plain = stabilize(plant)
+    assert plain.certificate.peak_sensitivity <= 1.5 * plain.certificate.baseline.peak_sensitivity
+    assert plain_loop(plant, plain.controller, 3000, reference=2)[0][-1] == pytest.approx(2)
+    integral = stabilize(plant, integral=True, strictly_proper=True).controller
+    assert not integral.J.any()
+    assert plain_loop(plant, integral, 3000, reference=2, load=0.5)[0][-1] == pytest.approx(2)
+
+
+def test_a_fast_sampled_lightly_damped_plant():
+    plant = plants.built_in("two-mass-drive", dt=0.002)
+    design = stabilize(plant, pole_radius=0.997)
+    assert_sound(plant, design, 0.997)
+    assert design.certificate.peak_sensitivity < 1.5 * design.certificate.baseline.peak_sensitivity
+
+
+def test_a_zero_at_one_allows_neither_tracking_nor_an_integrator():
+    plant = plants.transfer_function([1, -1], [1, -0.5, 0.8], dt=1)
+    assert not stabilize(plant).controller.P.any()
+    with pytest.raises(InfeasibleError, match="Drop --integral"):
+        stabilize(plant, integral=True)
+
+
+def test_an_integrator_hidden_by_rounding_is_kept():
+    plant = plants.built_in("dc-motor")
+    original = error_transfer_function([30, -45, 16.5], [1, -1.3, 0.3], dt=plant.dt)
+    assert sum(map(Fraction, original.F[:, 0])) != 1
+    converted = convert(plant, original).controller
+    assert converted.F[:, 0].sum() == 1
+
+
+def test_a_conversion_removes_an_algebraic_loop():
+    plant = plants.transfer_function([0.5, 0.2], [1, -0.7], dt=1)
+    original = error_transfer_function([0.6, -0.2], [1, -0.4], dt=1)
+    assert_sound(plant, convert(plant, original), 0.9)
+
+
+def test_an_integer_controller_comes_back_unchanged(pendulum, paper_design):
+    design = convert(pendulum, paper_design.controller)
+    assert design.controller is paper_design.controller
+    assert design.method == "unchanged"
+
+
+def test_targets_out_of_reach_say_what_to_relax(pendulum, predesigned):
+    with pytest.raises(
+        InfeasibleError, match=r"best reached radius 1\.\d+, at order 1.*--max-order"
+    ):
+        stabilize(pendulum, pole_radius=0.9, max_order=1)
+    with pytest.raises(InfeasibleError, match=r"order 9 at least.*--max-order"):
+        convert(pendulum, predesigned, max_order=5)
+    with pytest.raises(InfeasibleError, match=r"0\.980.*--pole-radius"):
+        convert(pendulum, predesigned, pole_radius=0.9)
+    with pytest.raises(InfeasibleError, match=r"0\.95 cannot be moved"):
+        stabilize(plants.state_space(np.diag([1.2, 0.95]), [1, 0], [1, 1], dt=1), pole_radius=0.9)
+    with pytest.raises(InputError, match="--method paper"):
+        stabilize(pendulum, initial_poles=[0] * 8)
+
+
+def test_the_paper_is_the_last_resort(monkeypatch):
+    monkeypatch.setattr(over_orders.Track, "explore", lambda self, degree: [])
+    plant = random_plant(5)
+    for design in (stabilize(plant, pole_radius=0.95), convert(plant, lqg(plant))):
+        assert design.method == "paper"
+        assert_sound(plant, design, 0.95)
+
+
+@given(seeds)
+def test_margins_are_where_the_loop_turns_unstable(seed):
+    plant = random_plant(seed)
+    controller = lqg(plant)
+    c = certify(plant, controller)
+    for margin, inward in ((c.gain_margin_up, 0.999), (c.gain_margin_down, 1.001)):
+        if 0 < margin < np.inf:
+            inside, outside = (
+                replace(controller, G=controller.G * margin * k) for k in (inward, 1 / inward)
+            )
+            assert pole_radius(plant, inside) < 1 < pole_radius(plant, outside)
+    loop = -as_ss(plant) * feedback_part(controller)
+    angles = np.linspace(1e-6, np.pi, 200_001)
+    values = control.tf(loop)(np.exp(1j * angles))
+    at = np.flatnonzero(np.diff(np.abs(values) > 1))
+    lags = np.angle(-values[at])
+    assert c.phase_margin_deg == pytest.approx(np.degrees(np.abs(lags)).min(initial=np.inf), 1e-2)
+    delays = lags % (2 * np.pi) / angles[at] * plant.dt
+    assert c.delay_margin_s == pytest.approx(delays.min(initial=np.inf), 1e-2)
+    noise = feedback_part(controller) * sensitivity(plant, controller)
+    assert c.noise_gain == pytest.approx(peak(noise), 1e-3)
+
+
+def test_a_long_delay_falls_back_on_a_slower_radius():
+    plant = plants.transfer_function([1], [5, 1], dt=0.1, continuous=True, delay=50)
+    certificate = stabilize(plant).certificate
+    assert certificate.pole_radius < np.exp(-0.02)
+    assert certificate.peak_sensitivity < 2
+
+
+def test_the_default_radius_follows_the_plant_not_the_sampling():
+    plant = plants.transfer_function([1], [1, 12, 20], dt=0.001, continuous=True)
+    controller = stabilize(plant).controller
+    y, u = plain_loop(plant, controller, 3000, reference=1)
+    assert y[-1] == pytest.approx(1)
+    assert np.abs(u).max() < 20 * u[-1]
