@@ -10,7 +10,7 @@ import numpy as np
 import plants
 import synthesis
 from encrypted_runtime import Run
-from encrypted_runtime.crypto.ckks import round_trip_s
+from encrypted_runtime.crypto.secret.round_trip import round_trip_s
 from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.simulation.runner import execute

@@ -15,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 
 MAX_ORDER = 256
 MAX_SIGNALS = 64
+MAX_LOOPS = 65_536
 # Products of a few such numbers still fit a double.
 MAX_MAGNITUDE = 1e60
 

@@ -8,7 +8,8 @@ from encrypted_runtime.plant_side.encrypted_controller import EncryptedControlle
 from encrypted_runtime.plant_side.monitor import RangeError
 from encrypted_runtime.plant_side.timing import Timing
 from encrypted_runtime.server.service import Server
-from encrypted_runtime.simulation.record import Run, RunInterrupted, RunStoppedError, Trajectory
+from encrypted_runtime.simulation.record import Trajectory
+from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
 from encrypted_runtime.simulation.runner import simulate
 
 __all__ = [

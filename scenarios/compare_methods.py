@@ -13,7 +13,8 @@ import numpy as np
 import plants
 import synthesis
 from plants.catalogue.models import MODELS
-from synthesis.search.lqg import Lqg, Scaled, regulator
+from synthesis.controllers.regulator import regulator
+from synthesis.search.lqg import Lqg, Scaled
 from synthesis.stabilization import default_radii
 
 

@@ -1,6 +1,7 @@
 """Integer controllers: design, conversion and certificates."""
 
-from synthesis.certificate.proof import Certificate, certify
+from synthesis.certificate.figures import Certificate
+from synthesis.certificate.proof import certify
 from synthesis.controller_file import load_controller, save_controller
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import error_transfer_function, pid

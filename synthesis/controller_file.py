@@ -11,7 +11,7 @@ from cipherloop_core.formats.documents import located, read_document, write_docu
 from cipherloop_core.formats.schema import as_choice
 from plants import state_space
 from plants.files.model_file import ModelFile
-from synthesis.certificate.proof import Certificate
+from synthesis.certificate.figures import Certificate
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import (
     Sampling,

@@ -14,7 +14,8 @@ from cipherloop_core.threads import one_thread
 from plants import Plant
 from plants.foreign import System
 from synthesis.certificate.closed_loop import ClosedLoop
-from synthesis.certificate.proof import REFERENCE_TOLERANCE, certify, reference_change, stable_loop
+from synthesis.certificate.figures import REFERENCE_TOLERANCE
+from synthesis.certificate.proof import certify, reference_change, stable_loop
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import as_loop
 from synthesis.controllers.fractions import (

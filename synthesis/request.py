@@ -13,7 +13,7 @@ from cipherloop_core.errors import InfeasibleError, InputError
 from cipherloop_core.formats.schema import as_choice
 from plants import Plant
 from synthesis.certificate.closed_loop import ClosedLoop
-from synthesis.certificate.proof import Certificate
+from synthesis.certificate.figures import Certificate
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.fractions import ControllerFraction
 from synthesis.paper.algorithms import PaperTrace

@@ -7,7 +7,7 @@ import typer
 
 from cipherloop.benchmark import Measurement, endure, measure, tables
 from cipherloop.cli.terminal import progress_bar, show_table
-from encrypted_runtime.crypto.ckks import round_trip_s
+from encrypted_runtime.crypto.secret.round_trip import round_trip_s
 
 _HEADER = ("ms/step", "round trips", "latency ms", "ring", "kB/step", "error", "bound", "peak MB")
 

@@ -15,8 +15,8 @@ from cipherloop_core.errors import InfeasibleError, InputError
 from plants import Plant, load_plant
 from scenarios.report.files import plot_design, require_writable, save_figure
 from synthesis import Certificate, Design, load_controller
-from synthesis.certificate.figures import certificate_rows
-from synthesis.certificate.proof import REFERENCE_TOLERANCE, stable_loop
+from synthesis.certificate.figures import REFERENCE_TOLERANCE, certificate_rows
+from synthesis.certificate.proof import stable_loop
 
 Number = TypeVar("Number", float, complex)
 

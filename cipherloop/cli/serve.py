@@ -9,7 +9,7 @@ import typer
 
 from cipherloop_core.display import printable
 from encrypted_runtime import Server, create_credentials
-from encrypted_runtime.server.service import DEFAULT_ADDRESS
+from encrypted_runtime.link.address import DEFAULT_ADDRESS
 
 
 def keygen(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -1,14 +1,13 @@
 """CKKS at scale 1: exact integer arithmetic plus noise, with no rescaling and no levels."""
 
 import math
-import time
 
 import numpy as np
 from tenseal import sealapi
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.parameters import Parameters
-from encrypted_runtime.crypto.scheme import Ciphertext, Plaintext, Reader, Scheme, SecretKey
+from encrypted_runtime.crypto.scheme import Ciphertext, Plaintext, Reader, Scheme
 
 # Up to this many coefficients, reading them one by one beats decoding them all.
 _FEW = 64
@@ -90,16 +89,3 @@ class Ckks(Scheme):
             return np.array(values, float)
 
         return read
-
-
-def round_trip_s(repeats: int) -> float:
-    """The benchmark's unit: encode a number, encrypt, decrypt and decode, at degree 2048."""
-    scheme = Ckks(Parameters("ckks", 2048, (54,)))
-    encoder, key = scheme._encoder, SecretKey(scheme)
-    plain, ciphertext = sealapi.Plaintext(), sealapi.Ciphertext()
-    start = time.perf_counter()
-    for _ in range(repeats):
-        encoder.encode(1.5, 2.0**30, plain)
-        key._encryptor.encrypt_symmetric(plain, ciphertext)
-        encoder.decode_double(key.decrypt(ciphertext))
-    return (time.perf_counter() - start) / repeats

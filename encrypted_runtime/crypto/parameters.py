@@ -21,6 +21,8 @@ NOISE_STD = math.sqrt(10.5)
 # CKKS encodes through an FFT in doubles, which rounds back to the exact integers up to this size.
 EXACT_ENCODING = 2.0**47
 MAX_PLAIN_BITS = 59
+# States are sent divided by this, as the encoder takes only a quarter of the modulus.
+STATE_UNIT = 4
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from cipherloop_core.arrays import as_positive, set_fields
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.screening import MalformedError
-from encrypted_runtime.link.credentials import Credentials, checked_address, load_credentials
+from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S, checked_address
+from encrypted_runtime.link.credentials import Credentials, load_credentials
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES, Kind, Message, VersionError
 
 _ANSWERS = {Kind.SETUP: (Kind.READY,), Kind.STEP: (Kind.RESULT, Kind.FORGOTTEN)}
@@ -44,7 +45,7 @@ class Remote:
 
     address: str
     keys: PathLike
-    timeout_s: float = 10.0
+    timeout_s: float = DEFAULT_TIMEOUT_S
     _credentials: Credentials = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

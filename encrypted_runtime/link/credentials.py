@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import tempfile
 from dataclasses import dataclass, field
@@ -88,18 +87,6 @@ def load_credentials(folder: PathLike, side: str) -> Credentials:
                 "other users can read it. Run chmod 600 on it, or make new credentials."
             )
         return Credentials(_key(file.secret_key), _key(file.peer_public_key))
-
-
-def checked_address(address: str, listening: bool) -> str:
-    match = re.fullmatch(
-        r"tcp://(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9._-]+|\*):(\d{1,5}|\*)", str(address)
-    )
-    wild = match and ("*" in address or int(match[2]) == 0)
-    if not match or (wild and not listening) or (match[2] != "*" and int(match[2]) > 65535):
-        raise InputError(
-            f"the address is {address!r}. Give tcp://HOST:PORT, as in tcp://127.0.0.1:5757."
-        )
-    return address
 
 
 def _key(text: Any) -> bytes:

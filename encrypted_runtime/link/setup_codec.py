@@ -7,15 +7,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cipherloop_core.arrays import MAX_ORDER, MAX_SIGNALS, Array
+from cipherloop_core.arrays import MAX_LOOPS, MAX_ORDER, MAX_SIGNALS, Array
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, parameter_sets
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
-from encrypted_runtime.loop.conditions import MAX_LOOPS
-from encrypted_runtime.server.evaluator import Setup
+from encrypted_runtime.link.setup import Setup
 
 MAX_PLANT_BYTES = 256 << 20
 MAX_STEP_S = 0.25

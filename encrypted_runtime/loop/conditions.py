@@ -8,14 +8,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import Array, as_array, as_count, as_number, as_vector
+from cipherloop_core.arrays import MAX_LOOPS, Array, as_array, as_count, as_number, as_vector
 from cipherloop_core.errors import InputError
 from plants import NonlinearPlant, Plant
 
 Signal: TypeAlias = ArrayLike | Mapping[float, ArrayLike]
 
 MAX_STEPS = 100_000_000
-MAX_LOOPS = 65_536
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from encrypted_runtime.planning.rehearsal import rehearse
 from plants import Plant
 from synthesis import Controller
 from synthesis.certificate.proof import stable_loop
-from synthesis.search.lqg import regulator
+from synthesis.controllers.regulator import regulator
 
 # A real loop whose signals pass this multiple of the linear loop's is taken to be lost.
 _LOST = 100

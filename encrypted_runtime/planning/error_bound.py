@@ -13,14 +13,12 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import Parameters
+from encrypted_runtime.crypto.parameters import STATE_UNIT, Parameters
 from encrypted_runtime.planning.propagation import Propagation, SignalPaths
 from encrypted_runtime.planning.recurrence import Recurrence
 from plants import Plant
 
 FAILURE_BITS = 40
-# States are sent divided by this, as the encoder takes only a quarter of the modulus.
-STATE_UNIT = 4
 
 
 @dataclass(frozen=True, eq=False)

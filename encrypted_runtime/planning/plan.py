@@ -10,7 +10,6 @@ from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import SECURITY_BITS, Parameters
 from encrypted_runtime.planning.error_bound import Scales
 from encrypted_runtime.planning.recurrence import Recurrence
-from encrypted_runtime.simulation.tables import plan_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +103,12 @@ class Plan:
         if recurrence.rows > 1 and not recurrence.echo:
             items.append(("which states the actuator reads", False))
         return [*items, ("gains G, P, H, J, Q", self.hide_gains)]
+
+
+def plan_rows(plan: Plan) -> list[tuple[str, str]]:
+    sizes = f"ring degree {plan.ring_degree}, {plan.modulus_bits}-bit modulus"
+    return [
+        ("encryption", f"{plan.scheme.upper()}, {sizes}, {plan.security_bits}-bit security"),
+        ("hidden from the server", "; ".join(plan.hidden)),
+        ("visible to the server", "; ".join(plan.visible)),
+    ]

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Protocol
 
 from cipherloop_core.arrays import Array
-from encrypted_runtime.crypto.scheme import Ciphertext, SecretKey
+from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import setup_codec as codec
 from encrypted_runtime.link.client import Channel, LinkError, Remote
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES, Kind, Message

@@ -6,11 +6,11 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import Array, as_count
+from cipherloop_core.arrays import MAX_LOOPS, Array, as_count
 from cipherloop_core.errors import InputError
 from cipherloop_core.threads import one_thread
 from encrypted_runtime.link.client import Remote
-from encrypted_runtime.loop.conditions import MAX_LOOPS, per_signal
+from encrypted_runtime.loop.conditions import per_signal
 from encrypted_runtime.planning.demands import plan_ranges
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan

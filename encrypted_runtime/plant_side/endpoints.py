@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cipherloop_core.arrays import Array
-from encrypted_runtime.crypto.scheme import Ciphertext, SecretKey
+from encrypted_runtime.crypto.scheme import Ciphertext
+from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.planning.plan import Program
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from cipherloop_core.arrays import Array
-from encrypted_runtime.planning.error_bound import STATE_UNIT
+from encrypted_runtime.crypto.parameters import STATE_UNIT
+from encrypted_runtime.link.setup import Sealed, Setup
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.monitor import Monitor
-from encrypted_runtime.server.evaluator import Sealed, Setup
 
 
 def make_setup(

@@ -7,7 +7,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.registry import open_scheme
-from encrypted_runtime.crypto.scheme import SecretKey
+from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link.client import Remote
 from encrypted_runtime.loop.conditions import rounded
 from encrypted_runtime.planning.plan import Plan

@@ -16,7 +16,7 @@ log = logging.getLogger("cipherloop.server")
 
 
 @dataclass
-class _Tenant:
+class _ServedPlant:
     """`reply` answers the message before `step`, and is sent again if that one is repeated."""
 
     scheme: Scheme
@@ -28,12 +28,12 @@ class _Tenant:
     heard_at: float
 
 
-class Tenants:
+class Dispatcher:
     """One controller for each connected plant. Nothing that a plant sends can reach another's."""
 
     def __init__(self, max_plants: int, idle_s: float) -> None:
         self._max_plants, self._idle_s = max_plants, idle_s
-        self._tenants: dict[bytes, _Tenant] = {}
+        self._served: dict[bytes, _ServedPlant] = {}
         self._scheme = functools.lru_cache(8)(open_scheme)
         self.refused = 0
 
@@ -52,22 +52,22 @@ class Tenants:
             reason = str(error)
         except (ValueError, RuntimeError, IndexError, TypeError):
             # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
-            self._tenants.pop(plant, None)
+            self._served.pop(plant, None)
             reason = "the ciphertexts cannot be evaluated"
         return self._refusal(plant, message.epoch, message.step, reason)
 
     def prepare(self, plant: bytes) -> None:
         """Use the time until this plant's next measurement."""
         try:
-            if tenant := self._tenants.get(plant):
-                tenant.evaluator.prepare()
+            if served := self._served.get(plant):
+                served.evaluator.prepare()
         except (ValueError, RuntimeError):
-            del self._tenants[plant]
+            del self._served[plant]
 
     def drop_idle(self) -> None:
-        for plant, tenant in list(self._tenants.items()):
-            if time.monotonic() - tenant.heard_at > self._idle_s:
-                del self._tenants[plant]
+        for plant, served in list(self._served.items()):
+            if time.monotonic() - served.heard_at > self._idle_s:
+                del self._served[plant]
                 log.info("plant %s was idle, and is dropped", _name(plant))
 
     def _refusal(self, plant: bytes, epoch: int, step: int, reason: str) -> bytes:
@@ -76,44 +76,44 @@ class Tenants:
         return Message(Kind.REFUSED, epoch, step, [reason.encode()]).pack()
 
     def _answer(self, plant: bytes, message: Message) -> bytes | None:
-        tenant = self._tenants.get(plant)
-        if tenant and message.epoch < tenant.epoch:
+        served = self._served.get(plant)
+        if served and message.epoch < served.epoch:
             return None
-        if tenant and message.epoch == tenant.epoch:
-            tenant.heard_at = time.monotonic()
+        if served and message.epoch == served.epoch:
+            served.heard_at = time.monotonic()
         else:
-            tenant = None
+            served = None
         if message.kind == Kind.SETUP:
-            if tenant is None:
+            if served is None:
                 self._start(plant, message)
             return Message(Kind.READY, message.epoch, message.step).pack()
-        if message.kind == Kind.BYE and tenant:
-            del self._tenants[plant]
+        if message.kind == Kind.BYE and served:
+            del self._served[plant]
             log.info("plant %s left", _name(plant))
         if message.kind != Kind.STEP:
             return None
-        if tenant is None or message.step > tenant.step:
+        if served is None or message.step > served.step:
             return Message(Kind.FORGOTTEN, message.epoch, message.step).pack()
-        if message.step == tenant.step:
-            if len(message.parts) != tenant.batches:
+        if message.step == served.step:
+            if len(message.parts) != served.batches:
                 raise MalformedError("the step has the wrong number of ciphertexts")
-            scheme = tenant.scheme
-            results = tenant.evaluator.step([scheme.from_bytes(part) for part in message.parts])
+            scheme = served.scheme
+            results = served.evaluator.step([scheme.from_bytes(part) for part in message.parts])
             parts = [scheme.to_bytes(result) for result in results]
-            tenant.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
-            tenant.step += 1
-        return tenant.reply if message.step == tenant.step - 1 else None
+            served.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
+            served.step += 1
+        return served.reply if message.step == served.step - 1 else None
 
     def _start(self, plant: bytes, message: Message) -> None:
-        known = plant in self._tenants
-        if not known and len(self._tenants) >= self._max_plants:
+        known = plant in self._served
+        if not known and len(self._served) >= self._max_plants:
             raise MalformedError(
                 f"the server already runs its limit of {self._max_plants} plant(s)"
             )
         description = codec.describe(message.parts)
         scheme = self._scheme(description.parameters)
         evaluator = Evaluator(codec.decode(description, message.parts, scheme.from_bytes), scheme)
-        self._tenants[plant] = _Tenant(
+        self._served[plant] = _ServedPlant(
             scheme,
             evaluator,
             description.layout.batches,

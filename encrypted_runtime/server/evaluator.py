@@ -2,36 +2,14 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import Parameters
+from encrypted_runtime.crypto.parameters import STATE_UNIT
 from encrypted_runtime.crypto.scheme import Ciphertext, Scheme, new_ciphertext
-from encrypted_runtime.planning.error_bound import STATE_UNIT
-
-Sealed = TypeVar("Sealed")
-
-
-@dataclass(frozen=True, eq=False)
-class Setup(Generic[Sealed]):
-    """All that an evaluator is told before its first step.
-
-    The gains are one polynomial for each group and window: ciphertexts in `hidden_gains`, or else
-    integers in `visible_gains`. `past_inputs` holds the latest steps' inputs, oldest first, and
-    `transient` what to add to each of the first results; together they are the controller's state.
-    """
-
-    parameters: Parameters
-    layout: Layout
-    feedback: Array
-    hidden_gains: Sequence[Sealed]
-    visible_gains: Sequence[Array]
-    past_inputs: Sequence[Sequence[Sealed]]
-    transient: Sequence[Sequence[Sealed]]
+from encrypted_runtime.link.setup import Setup
 
 
 class Evaluator:

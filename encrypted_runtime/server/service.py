@@ -11,11 +11,11 @@ from zmq.auth.thread import ThreadAuthenticator
 from cipherloop_core.arrays import as_count, as_positive
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InfeasibleError
-from encrypted_runtime.link.credentials import checked_address, load_credentials
+from encrypted_runtime.link.address import DEFAULT_ADDRESS, checked_address
+from encrypted_runtime.link.credentials import load_credentials
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
-from encrypted_runtime.server.dispatcher import Tenants, log
+from encrypted_runtime.server.dispatcher import Dispatcher, log
 
-DEFAULT_ADDRESS = "tcp://127.0.0.1:5757"
 _TICK_S = 0.1
 
 
@@ -46,7 +46,7 @@ class Server:
         idle_s: float = 60.0,
     ) -> None:
         credentials, listen = load_credentials(keys, "server"), checked_address(listen, True)
-        self._tenants = Tenants(
+        self._dispatcher = Dispatcher(
             as_count("the number of plants", max_plants, 1024), as_positive("the idle time", idle_s)
         )
         self._stopping, self._context = threading.Event(), zmq.Context()
@@ -75,10 +75,10 @@ class Server:
 
     def run(self) -> None:
         """Serve until `stop` is called."""
-        tenants, socket, swept_at = self._tenants, self._socket, 0.0
+        dispatcher, socket, swept_at = self._dispatcher, self._socket, 0.0
         while not self._stopping.is_set():
             if time.monotonic() - swept_at > _TICK_S:
-                tenants.drop_idle()
+                dispatcher.drop_idle()
                 swept_at = time.monotonic()
             try:
                 plant, *frames = socket.recv_multipart()
@@ -87,11 +87,11 @@ class Server:
             # ZeroMQ gives such a name to a connection that its plant has replaced with a new one.
             if plant.startswith(b"\0"):
                 continue
-            if reply := tenants.answer(plant, frames[0] if len(frames) == 1 else b""):
+            if reply := dispatcher.answer(plant, frames[0] if len(frames) == 1 else b""):
                 # A ROUTER never blocks: it drops what a plant does not read.
                 socket.send_multipart([plant, reply])
-            tenants.prepare(plant)
-        log.info("stopped; %d message(s) were refused", tenants.refused)
+            dispatcher.prepare(plant)
+        log.info("stopped; %d message(s) were refused", dispatcher.refused)
 
     def stop(self) -> None:
         """Make `run` return. Safe to call from another thread or a signal handler."""

@@ -5,7 +5,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,9 +13,7 @@ from matplotlib.figure import Figure
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.display import html_text, printable
-
-if TYPE_CHECKING:
-    from encrypted_runtime.simulation.record import Run
+from encrypted_runtime.simulation.record import RunRecord
 
 STYLES: dict[str, dict[str, Any]] = {
     "original": {"color": "#b9bec7", "linewidth": 4},
@@ -27,7 +25,7 @@ MOST_SIGNALS = 8
 _BUCKETS = 1500
 
 
-def plot_run(run: "Run") -> Figure:
+def plot_run(run: RunRecord) -> Figure:
     rows = min(max(run.plant.outputs, run.plant.inputs), MOST_SIGNALS)
     figure = Figure(figsize=(10, 2.8 + 2.3 * rows), layout="constrained", dpi=110)
     grid = figure.add_gridspec(rows + 1, 2)
@@ -60,7 +58,7 @@ def html_image(figure: Figure, description: str) -> str:
     return f'<img alt="{html_text(description)}" style="max-width:100%" src="{source}">'
 
 
-def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
+def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
     loops = {"original": run.original, "encrypted": run.encrypted, "plaintext": run.plain}
     if run.envelope and run.steps:
         low, high = (getattr(edge, signal)[:, index] for edge in run.envelope)
@@ -82,7 +80,7 @@ def draw_signal(axes: Axes, run: "Run", signal: str, index: int) -> None:
     label_axes(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
 
 
-def draw_error(axes: Axes, run: "Run") -> None:
+def draw_error(axes: Axes, run: RunRecord) -> None:
     t, errors = _thinned(run, run._errors)
     axes.plot(
         t,
@@ -105,7 +103,7 @@ def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _thinned(run: "Run", values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _thinned(run: RunRecord, values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Times and values of a long signal's extremes, which look the same as the whole of it."""
     width = run.steps // _BUCKETS
     steps = np.arange(run.steps if width < 2 else 0)

@@ -17,8 +17,8 @@ from encrypted_runtime.planning.options import Options
 from encrypted_runtime.plant_side.monitor import RangeError
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.timing import Pacer
-from encrypted_runtime.simulation.record import Run, RunInterrupted, RunStoppedError
 from encrypted_runtime.simulation.recorder import Recorder
+from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
 from plants import NonlinearPlant, Plant
 from plants.foreign import System
 from synthesis import Controller

@@ -1,19 +1,18 @@
 """A run as labelled text, for the terminal, the report and notebooks."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
-if TYPE_CHECKING:
-    from encrypted_runtime.planning.plan import Plan
-    from encrypted_runtime.simulation.record import Run
+from encrypted_runtime.planning.plan import plan_rows
+from encrypted_runtime.simulation.record import RunRecord
 
 Rows: TypeAlias = list[tuple[str, str]]
 
 
-def run_rows(run: "Run") -> Rows:
+def run_rows(run: RunRecord) -> Rows:
     return [*error_rows(run), *timing_rows(run), *plan_rows(run.plan)]
 
 
-def error_rows(run: "Run") -> Rows:
+def error_rows(run: RunRecord) -> Rows:
     fleet = f", {run.loops:,} loops" if run.loops > 1 else ""
     return [
         ("steps", f"{run.steps:,} of {run.plant.dt:g} s{fleet}"),
@@ -24,7 +23,7 @@ def error_rows(run: "Run") -> Rows:
     ]
 
 
-def timing_rows(run: "Run") -> Rows:
+def timing_rows(run: RunRecord) -> Rows:
     events = {
         "messages repeated": run.resends or None,
         "server states rebuilt": run.rebuilds or None,
@@ -36,13 +35,4 @@ def timing_rows(run: "Run") -> Rows:
         ("latency", f"{run.latency_ms.median:.2f} ms (99%: {run.latency_ms.p99:.2f} ms)"),
         ("bytes a step", f"{run.bytes_sent:,} sent, {run.bytes_received:,} received"),
         *((label, f"{count:,}") for label, count in events.items() if count is not None),
-    ]
-
-
-def plan_rows(plan: "Plan") -> Rows:
-    sizes = f"ring degree {plan.ring_degree}, {plan.modulus_bits}-bit modulus"
-    return [
-        ("encryption", f"{plan.scheme.upper()}, {sizes}, {plan.security_bits}-bit security"),
-        ("hidden from the server", "; ".join(plan.hidden)),
-        ("visible to the server", "; ".join(plan.visible)),
     ]

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from cipherloop_core.display import html_notes, html_table, html_text
 from encrypted_runtime import Run
+from encrypted_runtime.planning.plan import plan_rows
 from encrypted_runtime.simulation.plots import (
     MOST_SIGNALS,
     draw_error,
@@ -16,7 +17,7 @@ from encrypted_runtime.simulation.plots import (
     html_image,
     label_axes,
 )
-from encrypted_runtime.simulation.tables import error_rows, plan_rows, timing_rows
+from encrypted_runtime.simulation.tables import error_rows, timing_rows
 from scenarios.report.loop_plots import LoopPlots
 from synthesis import Certificate, Design, certify
 from synthesis.certificate.figures import certificate_rows

@@ -15,7 +15,7 @@ from cipherloop_core import exact
 from cipherloop_core.arrays import Array, as_vector, frozen
 from cipherloop_core.errors import InputError
 from cipherloop_core.exact import Z
-from synthesis.paper.iteration import Path, Point, Walk, mapping, monic, point
+from synthesis.paper.iteration import Iteration, Path, Point, mapping, monic, point
 
 _ANGLES = np.concatenate([np.geomspace(1e-4, 0.1, 60), np.linspace(0.11, np.pi, 140)])
 _EXACT_ATTEMPTS = 4
@@ -92,7 +92,7 @@ def algorithm_1(Dp: fmpq_poly, Np: fmpq_poly, settings: Settings) -> Iterator[So
         _Start(poles, gamma, mapping(Dp, gamma, core)[0], shift, magnitude_ratio(Dp, gamma))
         for poles, gamma in _initial(settings, core)
     ]
-    for gamma, alpha, steps in _walks(Walk(core, n), starts, settings):
+    for gamma, alpha, steps in _best_paths(Iteration(core, n), starts, settings):
         gamma *= Z**shift
         # Above the degree that the theory allows there is only the working precision's dust.
         beta = ((gamma - alpha * Dp) // Np).truncate(alpha.degree() - shift)
@@ -112,7 +112,7 @@ def algorithm_2(
         N = (alpha * Dc).degree() - n
         p_x0 = mapping(Z**N, alpha * Dc, core)[0]
         starts.append(_Start(poles, alpha, p_x0, N + shift, weight / magnitude_ratio(alpha, Z**0)))
-    for alpha, gamma, steps in _walks(Walk(core, n), starts, settings):
+    for alpha, gamma, steps in _best_paths(Iteration(core, n), starts, settings):
         alpha *= Z**shift
         beta = ((gamma - alpha * Dc) // Np).truncate(gamma.degree() - n - shift)
         yield steps.solution(alpha, beta, gamma)
@@ -137,7 +137,7 @@ class _Start:
 
 @dataclass(frozen=True)
 class _Steps:
-    walk: Walk
+    iteration: Iteration
     start: _Start
     path: Path
     radius: float
@@ -145,13 +145,13 @@ class _Steps:
     def solution(self, alpha: fmpq_poly, beta: fmpq_poly, gamma: fmpq_poly) -> Solution:
         def rows(points: list[Point]) -> Array:
             values = [exact.to_float(entry) for x in points for entry in x]
-            return frozen(np.array(values).reshape(len(points), self.walk.n))
+            return frozen(np.array(values).reshape(len(points), self.iteration.n))
 
         trace = PaperTrace(
             frozen(self.start.poles.astype(complex)),
             rows(self.path.states),
             rows(self.path.inputs),
-            self.walk.step_bound(self.path, self.radius),
+            self.iteration.step_bound(self.path, self.radius),
             *(frozen(exact.coefficients(entry)) for entry in (alpha, beta, gamma)),
         )
         return Solution(alpha, beta, gamma, trace)
@@ -162,36 +162,36 @@ def _initial(settings: Settings, Np: fmpq_poly) -> list[tuple[Array, fmpq_poly]]
     return [(poles, initial) for poles, initial in pairs if initial.gcd(Np) == 1]
 
 
-def _walks(
-    walk: Walk, starts: list[_Start], settings: Settings
+def _best_paths(
+    iteration: Iteration, starts: list[_Start], settings: Settings
 ) -> Iterator[tuple[fmpq_poly, fmpq_poly, _Steps]]:
     """The final stable and integer polynomials of the most promising starts and targets."""
-    n, radius = walk.n, settings.radius
+    n, radius = iteration.n, settings.radius
     ranked: list[tuple[bool, float, int, _Start, Point, int]] = []
     for start in starts:
         x0 = [exact.shortened(entry) for entry in point(start.p_x0)]
         most_steps = (settings.most_degree - start.N) // n - 1
-        targets = [t for t in walk.targets(x0) if not (settings.fir and any(t))]
+        targets = [t for t in iteration.targets(x0) if not (settings.fir and any(t))]
         for target in targets if most_steps >= 0 else ():
-            cost = _cost(walk, start, x0, target, most_steps, radius)
+            cost = _cost(iteration, start, x0, target, most_steps, radius)
             # From a given start, the paper's own choice of target comes first.
             papers_choice = len(starts) == 1 and target == [entry.round() for entry in x0]
             ranked.append((not papers_choice, cost, len(ranked), start, target, most_steps))
     hopeful = (entry for entry in sorted(ranked) if len(starts) == 1 or entry[1] < np.inf)
     for *_, start, target, most_steps in itertools.islice(hopeful, _EXACT_ATTEMPTS):
-        path = walk.run(point(start.p_x0), target, most_steps, radius)
+        path = iteration.run(point(start.p_x0), target, most_steps, radius)
         if path:
             stable = math.prod(map(monic, path.inputs), start=start.stable)
             integer = Z ** (start.N + n * len(path.inputs)) * monic(target)
-            yield stable, integer, _Steps(walk, start, path, radius)
+            yield stable, integer, _Steps(iteration, start, path, radius)
 
 
 def _cost(
-    walk: Walk, start: _Start, x0: Point, target: Point, most_steps: int, radius: float
+    iteration: Iteration, start: _Start, x0: Point, target: Point, most_steps: int, radius: float
 ) -> float:
     """Estimated order times peak sensitivity, with a mild preference for faster poles."""
     with np.errstate(all="ignore"):
-        inputs = walk.preview(x0, target, min(most_steps, 40), radius)
+        inputs = iteration.preview(x0, target, min(most_steps, 40), radius)
         if inputs is None:
             return np.inf
         gain = start.weight * _magnitude([exact.to_float(entry) for entry in target])
@@ -200,7 +200,7 @@ def _cost(
     # A loop that tolerates less than this does not survive being written in doubles.
     if not gain.max() < 1e12:
         return np.inf
-    order = start.N + walk.n * (1 + len(inputs))
+    order = start.N + iteration.n * (1 + len(inputs))
     slowness = (1 - np.abs(start.poles).max(initial=0.9)) ** -0.5
     return float(gain.max()) * order * slowness
 

@@ -12,6 +12,7 @@ from cipherloop_core.errors import InputError
 from plants import Plant
 from plants.realization import balanced
 from synthesis.controllers.fractions import ControllerFraction, describe_roots, shared_roots
+from synthesis.controllers.regulator import regulator
 from synthesis.paper.algorithms import (
     PaperTrace,
     Settings,
@@ -19,7 +20,6 @@ from synthesis.paper.algorithms import (
     algorithm_2,
     magnitude_ratio,
 )
-from synthesis.search.lqg import regulator
 
 _RANDOM_STARTS = 40
 

@@ -44,7 +44,7 @@ class Path:
     inputs: list[Point]
 
 
-class Walk:
+class Iteration:
     """The system ``x+ = x + Delta(x) u`` for one numerator ``Np``, with ``Np(0) != 0``."""
 
     def __init__(self, Np: fmpq_poly, n: int) -> None:

@@ -44,7 +44,7 @@ def length_penalty(order: int) -> float:
     return float(order**0.3)
 
 
-class Track:
+class Explorer:
     """The lattice is only a good guide near its reference, so the reference moves: to the best
     controller so far, to near misses with their stray poles reflected, and to seeded guesses.
     """

@@ -1,16 +1,16 @@
 """Ordinary designs with no integer constraint: starting points and baselines."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr, schur, solve_discrete_are
+from scipy.linalg import qr, schur
 
 from cipherloop_core.arrays import Array
 from plants import Plant
 from plants.realization import balanced
 from synthesis.controllers.controller import Controller
+from synthesis.controllers.regulator import regulator
 from synthesis.search.family import Grid, Response
 
 GRID_STEP = 0.4
@@ -116,19 +116,6 @@ class Lqg:
         ):
             top = np.zeros_like(top)
         return np.eye(m) + top @ delayed(np.eye(m)[None], z, range(1, degree + 1))
-
-
-def regulator(A: Array, B: Array, Q: Array, radius: float) -> Array | None:
-    """The gain K for ``u = K x`` that minimises ``x' Q x + u' u`` with poles inside `radius`."""
-    A, B, R = A / radius, B / radius, np.eye(B.shape[1])
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            X = solve_discrete_are(A, B, (Q + Q.T) / 2, R)
-            K = -np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A)
-            return K if np.abs(np.linalg.eigvals(A + B @ K)).max() < 1 else None
-    except (np.linalg.LinAlgError, ValueError):
-        return None
 
 
 def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:

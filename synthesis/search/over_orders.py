@@ -10,9 +10,9 @@ import numpy as np
 
 from cipherloop_core.errors import CipherloopError
 from synthesis.controllers.controller import Controller
-from synthesis.search.at_one_order import NUMERICAL_FAILURES, Space, Track, length_penalty
+from synthesis.search.at_one_order import NUMERICAL_FAILURES, Explorer, Space, length_penalty
 
-# In the units of `Track.work`: about seconds.
+# In the units of `Explorer.work`: about seconds.
 _BRIEF_WORK = 2.5
 _WORK_TO_IMPROVE = 8.0
 _WORK_TO_FIND = 20.0
@@ -59,16 +59,18 @@ def search(
     """
     outcome, merit = Outcome(deadline=earlier.deadline) if earlier else Outcome(), math.inf
     # The margin absorbs the error of eigenvalues computed in doubles.
-    tracks = [Track(space, radius - 1e-4 * (1 - radius), baseline_peak) for space in spaces]
+    explorers = [Explorer(space, radius - 1e-4 * (1 - radius), baseline_peak) for space in spaces]
     for done, degree in enumerate(degrees if spaces else ()):
         found, rows = [], spaces[0].reference.Phi.shape[1]
-        for track in tracks:
+        for explorer in explorers:
             if outcome.controller is None and time.monotonic() > outcome.deadline:
                 return outcome
             with suppress(*NUMERICAL_FAILURES), np.errstate(all="ignore"):
-                found += track.explore(degree)
+                found += explorer.explore(degree)
         outcome.order = degree * rows
-        outcome.nearest_radius, outcome.nearest_order = min(track.nearest for track in tracks)
+        outcome.nearest_radius, outcome.nearest_order = min(
+            explorer.nearest for explorer in explorers
+        )
         for candidate in sorted(found, key=lambda c: c.merit)[:3]:
             if candidate.merit < merit:
                 with suppress(CipherloopError):
@@ -85,7 +87,7 @@ def search(
         # The next order could hardly do better even with a perfect peak.
         if (
             merit <= 1.03 * length_penalty((degree + 1) * rows)
-            or sum(t.work for t in tracks) > budget
+            or sum(explorer.work for explorer in explorers) > budget
         ):
             break
     return outcome

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from encrypted_runtime import Remote
 from encrypted_runtime.crypto import scheme
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES, Kind, Message
-from encrypted_runtime.server.dispatcher import Tenants
+from encrypted_runtime.server.dispatcher import Dispatcher
 from tests.network import ServerProcess, client_socket, recording, relay
 from tests.support import TILTED, assert_follows
 
@@ -140,8 +140,8 @@ def test_the_server_survives_and_another_loop_is_undisturbed(
 
 
 def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
-    tenants, (setup, step, *_) = Tenants(4, 60), honest
-    tenants.answer(b"a", setup.pack())
+    dispatcher, (setup, step, *_) = Dispatcher(4, 60), honest
+    dispatcher.answer(b"a", setup.pack())
     monkeypatch.setattr(scheme._ScratchFile, "write", lambda *_: pytest.fail("SEAL was reached"))
     part, inner = step.parts[0], body_of(step.parts[0])
     weak = json.loads(setup.parts[0]) | {"ring_degree": 1024}
@@ -158,17 +158,17 @@ def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
             Kind.REFUSED,
         ),
     ]:
-        assert Message.unpack(tenants.answer(b"a", message.pack())).kind == answer
+        assert Message.unpack(dispatcher.answer(b"a", message.pack())).kind == answer
     newer = bytearray(step.pack())
     newer[4] += 1
-    assert b"versions 2 and 1" in tenants.answer(b"a", bytes(newer))
+    assert b"versions 2 and 1" in dispatcher.answer(b"a", bytes(newer))
 
 
 @given(st.lists(st.integers(0, 4), max_size=25))
 def test_any_order_of_messages_gives_each_step_its_one_result(honest, order):
     def results(indices):
-        tenants = Tenants(1, 60)
-        answers = filter(None, (tenants.answer(b"a", honest[i].pack()) for i in indices))
+        dispatcher = Dispatcher(1, 60)
+        answers = filter(None, (dispatcher.answer(b"a", honest[i].pack()) for i in indices))
         return {(m.step, m.parts[0]) for m in map(Message.unpack, answers) if m.kind == Kind.RESULT}
 
     assert results([*order, 0, 1, 2, 3, 4]) == results(range(5))

@@ -3,7 +3,8 @@ import pytest
 
 from encrypted_runtime.crypto.parameters import NOISE_STD, parameter_sets
 from encrypted_runtime.crypto.registry import open_scheme
-from encrypted_runtime.crypto.scheme import SecretKey, new_ciphertext
+from encrypted_runtime.crypto.scheme import new_ciphertext
+from encrypted_runtime.crypto.secret.key import SecretKey
 
 WIDEST = {(p.scheme, p.prime_bits): p for s in ("ckks", "bfv") for p in parameter_sets(s)[::-1]}
 # The most modulus bits for 128-bit security: HomomorphicEncryption.org standard, ternary keys.

@@ -10,7 +10,7 @@ from tenseal import sealapi
 
 from encrypted_runtime import simulate
 from encrypted_runtime.crypto.registry import open_scheme
-from encrypted_runtime.crypto.scheme import SecretKey
+from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.server.evaluator import Evaluator
 from tests.support import TILTED
 

@@ -7,7 +7,7 @@ import plants
 import synthesis
 from cipherloop_core import exact
 from plants import InfeasibleError, InputError
-from synthesis.paper.iteration import Walk, mapping, monic, point
+from synthesis.paper.iteration import Iteration, mapping, monic, point
 from tests.support import lqg, plain_loop, pole_radius, random_fraction, random_plant, seeds
 
 
@@ -70,7 +70,7 @@ def test_bezout_map(seed):
 
 def test_delta_is_proposition_1s_update():
     Np, a, r = (exact.polynomial(c) for c in ([2, 1, -3], [1, 0.5, -1, 2], [1, 0.25, 0, -0.5]))
-    moved = exact.column(point(a)) + Walk(Np, 3).delta(point(a)) * exact.column(point(r))
+    moved = exact.column(point(a)) + Iteration(Np, 3).delta(point(a)) * exact.column(point(r))
     assert monic(moved.entries()) == mapping(exact.Z**3, a * r, Np)[0]
 
 
@@ -125,9 +125,9 @@ def test_remark_1_gives_a_biproper_controller():
 def test_proposition_2_when_no_near_point_is_on_the_right_side():
     # x0 is positive at the zeros 0.40 and 0.44 and negative at 0.42, between them.
     zeros = [0.40, 0.42, 0.44]
-    walk = Walk(exact.from_roots(zeros), 3)
+    iteration = Iteration(exact.from_roots(zeros), 3)
     x0 = point(exact.from_roots([0.41, 0.43, -0.2]))
-    (target,) = walk.targets(x0)
+    (target,) = iteration.targets(x0)
     assert all(entry.q == 1 for entry in target)
     assert max(abs(a - b) for a, b in zip(target, x0, strict=True)) > fmpq(3, 2)
     assert np.sign(np.polyval([1, *map(int, target)], zeros)).tolist() == [1, -1, 1]

@@ -177,7 +177,7 @@ def test_targets_out_of_reach_say_what_to_relax(pendulum, predesigned):
 
 
 def test_the_paper_is_the_last_resort(monkeypatch):
-    monkeypatch.setattr(over_orders.Track, "explore", lambda self, degree: [])
+    monkeypatch.setattr(over_orders.Explorer, "explore", lambda self, degree: [])
     plant = random_plant(5)
     for design in (stabilize(plant, pole_radius=0.95), convert(plant, lqg(plant))):
         assert design.method == "paper"

@@ -1,0 +1,39 @@
+"""The homomorphic secret key."""
+
+from tenseal import sealapi
+
+from cipherloop_core.arrays import Array
+from encrypted_runtime.crypto.scheme import Ciphertext, Plaintext, Scheme, new_ciphertext
+
+
+class SecretKey:
+    """A fresh key from SEAL's own generator. It cannot be exported, seeded or pickled."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        key = sealapi.KeyGenerator(scheme.context).secret_key()
+        self._encryptor = sealapi.Encryptor(scheme.context, key)
+        self._decryptor = sealapi.Decryptor(scheme.context, key)
+        self._decrypted = sealapi.Plaintext()
+
+    def encrypt_zero(self) -> Ciphertext:
+        """The costly, random part of an encryption. Add one message to it, once."""
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_zero_symmetric(ciphertext)
+        return ciphertext
+
+    def encrypt(self, coefficients: Array) -> Ciphertext:
+        ciphertext = new_ciphertext()
+        self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients), ciphertext)
+        return ciphertext
+
+    def encrypt_to_bytes(self, coefficients: Array) -> bytes:
+        """The seeded form: the public half of the ciphertext is sent as the seed that makes it."""
+        return self.scheme.to_bytes(
+            self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients))
+        )
+
+    def decrypt(self, ciphertext: Ciphertext) -> Plaintext:
+        """The result is overwritten by the next call."""
+        self._decryptor.decrypt(ciphertext, self._decrypted)
+        return self._decrypted
