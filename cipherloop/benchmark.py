@@ -62,6 +62,11 @@ class Measurement:
     bound: float
     memory_mb: float
 
+    def cells(self) -> tuple[str, ...]:
+        times = (f"{self.step_ms:.2f}", f"{self.round_trips:.1f}", f"{self.latency_ms:.2f}")
+        sizes = (str(self.ring_degree), f"{self.bytes_per_step / 1e3:.0f}")
+        return (*times, *sizes, f"{self.error:.1e}", f"{self.bound:.1e}", f"{self.memory_mb:.0f}")
+
 
 def tables() -> dict[str, list[Case]]:
     schemes = [

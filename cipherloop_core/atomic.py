@@ -40,3 +40,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before a long run rather than after it, and without creating anything."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"cannot write into {folder}: {existing} is not a writable folder. Pick another."
+        )

@@ -1,16 +1,26 @@
-"""Run a controller on CKKS or BFV ciphertexts, with parameters and an error bound chosen for it."""
+"""Run a controller on CKKS or BFV ciphertexts, with parameters and an error bound chosen for it.
 
-from encrypted_runtime.link.client import LinkError, Remote
-from encrypted_runtime.link.credentials import create_credentials
-from encrypted_runtime.planning.parameter_choice import ToleranceError
-from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
-from encrypted_runtime.plant_side.monitor import RangeError
-from encrypted_runtime.plant_side.timing import Timing
-from encrypted_runtime.server.service import Server
-from encrypted_runtime.simulation.record import Trajectory
-from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
-from encrypted_runtime.simulation.runner import simulate
+It may import `synthesis` and the packages below that, but its server may not.
+"""
+
+from typing import TYPE_CHECKING
+
+from cipherloop_core.exports import lazy_exports
+
+if TYPE_CHECKING:
+    from encrypted_runtime.link.client import LinkError, Remote
+    from encrypted_runtime.link.credentials import create_credentials
+    from encrypted_runtime.planning.parameter_choice import ToleranceError
+    from encrypted_runtime.planning.plan import Plan
+    from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
+    from encrypted_runtime.plant_side.monitor import RangeError
+    from encrypted_runtime.plant_side.timing import Timing
+    from encrypted_runtime.server.service import Server
+    from encrypted_runtime.simulation.record import Trajectory
+    from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
+    from encrypted_runtime.simulation.runner import simulate
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "EncryptedController",

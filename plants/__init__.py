@@ -1,12 +1,22 @@
-"""Plant models: how to build them, sample them and read them from files."""
+"""Plant models: how to build them, sample them and read them from files.
 
-from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
-from plants.catalogue.models import built_in
-from plants.catalogue.pendulum import cart_pendulum, nonlinear_cart_pendulum
-from plants.files.plant_file import load_plant, save_plant
-from plants.linear import Plant, state_space, transfer_function
-from plants.nonlinear import NonlinearPlant
-from plants.systems import from_system
+It may import only `cipherloop_core`.
+"""
+
+from typing import TYPE_CHECKING
+
+from cipherloop_core.exports import lazy_exports
+
+if TYPE_CHECKING:
+    from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
+    from plants.catalogue.models import built_in
+    from plants.catalogue.pendulum import cart_pendulum, nonlinear_cart_pendulum
+    from plants.files.plant_file import load_plant, save_plant
+    from plants.linear import Plant, state_space, transfer_function
+    from plants.nonlinear import NonlinearPlant
+    from plants.systems import from_system
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "CipherloopError",

@@ -1,6 +1,6 @@
-"""``python -m scenarios`` is the ``cipherloop`` command."""
+"""``python -m scenarios`` is another name for ``python -m cipherloop``."""
 
-from cipherloop.cli.main import main
+import runpy
 
 if __name__ == "__main__":
-    main()
+    runpy.run_module("cipherloop", run_name="__main__")

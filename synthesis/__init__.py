@@ -1,15 +1,25 @@
-"""Integer controllers: design, conversion and certificates."""
+"""Integer controllers: design, conversion and certificates.
 
-from synthesis.certificate.figures import Certificate
-from synthesis.certificate.proof import certify
-from synthesis.controller_file import load_controller, save_controller
-from synthesis.controllers.controller import Controller
-from synthesis.controllers.forms import error_transfer_function, pid
-from synthesis.conversion import convert
-from synthesis.paper.algorithms import PaperTrace, bezout_map
-from synthesis.reference import match_transient
-from synthesis.request import Design
-from synthesis.stabilization import stabilize
+It may import `plants` and `cipherloop_core`.
+"""
+
+from typing import TYPE_CHECKING
+
+from cipherloop_core.exports import lazy_exports
+
+if TYPE_CHECKING:
+    from synthesis.certificate.figures import Certificate
+    from synthesis.certificate.proof import certify
+    from synthesis.controller_file import load_controller, save_controller
+    from synthesis.controllers.controller import Controller
+    from synthesis.controllers.forms import error_transfer_function, pid
+    from synthesis.conversion import convert
+    from synthesis.paper.algorithms import PaperTrace, bezout_map
+    from synthesis.reference import match_transient
+    from synthesis.request import Design
+    from synthesis.stabilization import stabilize
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "Certificate",

@@ -14,13 +14,14 @@ import zmq
 
 from encrypted_runtime.link.credentials import load_credentials
 
-COMMAND = [sys.executable, "-m", "scenarios"]
+COMMAND = [sys.executable, "-m", "cipherloop"]
 ANY_PORT = "tcp://127.0.0.1:*"
 ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
 class ServerProcess:
-    def __init__(self, keys, *options):
+    def __init__(self, keys, *options, python_options=()):
+        self.command = [sys.executable, *python_options, *COMMAND[1:]]
         self.keys, self.options, self.address = keys, options, ANY_PORT
         self.log = keys / f"server-{time.monotonic_ns()}.log"
         self.start()
@@ -29,7 +30,7 @@ class ServerProcess:
         words = ["serve", "--keys", self.keys / "server", "--listen", self.address, *self.options]
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, *map(str, words)],
+                [*self.command, *map(str, words)],
                 stdout=subprocess.PIPE,
                 stderr=log,
                 text=True,

@@ -1,13 +1,10 @@
 """The ``bench`` command."""
 
-from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated
 
 import typer
 
-from cipherloop.benchmark import Measurement, endure, measure, tables
 from cipherloop.cli.terminal import progress_bar, show_table
-from encrypted_runtime.crypto.secret.round_trip import round_trip_s
 
 _HEADER = ("ms/step", "round trips", "latency ms", "ring", "kB/step", "error", "bound", "peak MB")
 
@@ -21,6 +18,11 @@ def bench(
     ] = None,
 ) -> None:
     """Measure what an encrypted step costs on this machine. Takes a few minutes."""
+    from concurrent.futures import ProcessPoolExecutor
+
+    from cipherloop.benchmark import endure, measure, tables
+    from encrypted_runtime.crypto.secret.round_trip import round_trip_s
+
     if endurance is not None:
         return show_table(endure(endurance))
     print(
@@ -34,12 +36,6 @@ def bench(
                 for case in cases:
                     progress(len(rows), len(cases))
                     job = pool.submit(measure, case, *((0.3, 1) if quick else (0.8, 3)))
-                    rows.append((case.label, *_cells(job.result())))
+                    rows.append((case.label, *job.result().cells()))
             print()
             show_table(rows, (title, *_HEADER))
-
-
-def _cells(m: Measurement) -> tuple[str, ...]:
-    times = (f"{m.step_ms:.2f}", f"{m.round_trips:.1f}", f"{m.latency_ms:.2f}")
-    sizes = (str(m.ring_degree), f"{m.bytes_per_step / 1e3:.0f}")
-    return (*times, *sizes, f"{m.error:.1e}", f"{m.bound:.1e}", f"{m.memory_mb:.0f}")

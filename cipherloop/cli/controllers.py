@@ -5,18 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-import numpy as np
 import typer
 
-import synthesis
+import cipherloop
 from cipherloop.cli.terminal import progress_bar, say, show_table
+from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InfeasibleError, InputError
-from plants import Plant, load_plant
-from scenarios.report.files import plot_design, require_writable, save_figure
-from synthesis import Certificate, Design, load_controller
-from synthesis.certificate.figures import REFERENCE_TOLERANCE, certificate_rows
-from synthesis.certificate.proof import stable_loop
 
 Number = TypeVar("Number", float, complex)
 
@@ -65,7 +60,7 @@ def design(
     """Design an integer controller that stabilises a plant."""
     _check_outputs(output, plot, plant)
     with progress_bar("searching") as progress:
-        result = synthesis.stabilize(
+        result = cipherloop.stabilize(
             _load(plant),
             integral=integral,
             strictly_proper=strictly_proper,
@@ -95,9 +90,9 @@ def convert(
     _check_outputs(output, plot, plant, controller)
     model = _load(plant)
     with progress_bar("searching") as progress:
-        result = synthesis.convert(
+        result = cipherloop.convert(
             model,
-            load_controller(controller, dt=model.dt),
+            cipherloop.load_controller(controller, dt=model.dt),
             plant_state=_numbers("--plant-state", plant_state, float),
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),
@@ -113,11 +108,14 @@ def check(
     ] = None,
 ) -> None:
     """Recompute a controller's certificate. Exits with 1 unless it holds."""
+    from synthesis.certificate.figures import REFERENCE_TOLERANCE
+    from synthesis.certificate.proof import stable_loop
+
     model = _load(plant)
-    checked = load_controller(controller, dt=model.dt)
+    checked = cipherloop.load_controller(controller, dt=model.dt)
     if original:
-        checked = replace(checked, original=load_controller(original, dt=model.dt))
-    certificate = synthesis.certify(model, checked)
+        checked = replace(checked, original=cipherloop.load_controller(original, dt=model.dt))
+    certificate = cipherloop.certify(model, checked)
     _show(certificate)
     stable_loop(model, checked)
     if not certificate.integer:
@@ -160,8 +158,10 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
     return numbers
 
 
-def _load(path: Path) -> Plant:
-    plant = load_plant(path)
+def _load(path: Path) -> "cipherloop.Plant":
+    import numpy as np
+
+    plant = cipherloop.load_plant(path)
     poles = np.linalg.eigvals(plant.A)
     if poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:
         say(
@@ -182,15 +182,19 @@ def _check_outputs(output: Path, plot: Path | None, *inputs: Path) -> None:
         require_writable(path.parent)
 
 
-def _deliver(result: Design, output: Path, plot: Path | None) -> None:
-    synthesis.save_controller(result, output)
+def _deliver(result: "cipherloop.Design", output: Path, plot: Path | None) -> None:
+    from scenarios.report.files import save_figure
+
+    cipherloop.save_controller(result, output)
     if plot:
-        save_figure(plot_design(result), plot)
+        save_figure(cipherloop.plot_design(result), plot)
     _show(result.certificate)
     print(printable(f"method: {result.method}; written to {output}"))
 
 
-def _show(certificate: Certificate) -> None:
+def _show(certificate: "cipherloop.Certificate") -> None:
+    from synthesis.certificate.figures import certificate_rows
+
     header, *rows = certificate_rows(certificate)
     show_table(rows, header if certificate.baseline else ())
     for warning in certificate.warnings:

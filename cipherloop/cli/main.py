@@ -1,7 +1,6 @@
 """The command line: its commands, and the exit status of each kind of failure."""
 
 import sys
-from importlib import metadata
 from typing import Annotated
 
 import typer
@@ -9,6 +8,7 @@ import typer
 from cipherloop.cli import bench, controllers, run, serve, sweep
 from cipherloop.cli.terminal import say
 from cipherloop_core.errors import CipherloopError, InputError
+from cipherloop_core.exports import require_unhidden
 
 app = typer.Typer(
     help="Integer feedback controllers, certified and run on encrypted signals.",
@@ -32,6 +32,8 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib import metadata
+
         print(f"cipherloop {metadata.version('cipherloop')}")
         raise typer.Exit
 
@@ -50,6 +52,7 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        require_unhidden("cipherloop")
         app(arguments, prog_name="cipherloop")
     except CipherloopError as error:
         say(f"error: {error}")

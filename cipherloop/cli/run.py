@@ -5,14 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
+import cipherloop
 from cipherloop.cli.terminal import progress_bar, say, show_table
+from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
-from encrypted_runtime import Remote, Run, RunInterrupted, RunStoppedError
-from encrypted_runtime.simulation.tables import run_rows
-from scenarios.report.files import require_writable, save_run
-from scenarios.scenario import load_scenario
-from synthesis import Design
+from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
 
 ScenarioSource = Annotated[
     str,
@@ -34,7 +32,7 @@ def run(
     ] = None,
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", help="The longest wait for the server.")
-    ] = Remote.timeout_s,
+    ] = DEFAULT_TIMEOUT_S,
     realtime: Annotated[
         bool, typer.Option("--realtime", help="Pace the loop at the sampling period.")
     ] = False,
@@ -51,8 +49,8 @@ def run(
     if rekey_every is not None:
         overrides["rekey_every"] = rekey_every
     if remote is not None and keys is not None:
-        overrides["remote"] = Remote(remote, keys, timeout)
-    scenario = load_scenario(source)
+        overrides["remote"] = cipherloop.Remote(remote, keys, timeout)
+    scenario = cipherloop.load_scenario(source)
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
     with progress_bar("searching") as progress:
@@ -62,17 +60,19 @@ def run(
     try:
         with progress_bar("running") as progress:
             result = scenario.run(design, progress=progress, **overrides)
-    except (RunStoppedError, RunInterrupted) as error:
+    except (cipherloop.RunStoppedError, cipherloop.RunInterrupted) as error:
         if error.run:
             _finish(error.run, design, folder)
-        if isinstance(error, RunInterrupted):
+        if isinstance(error, cipherloop.RunInterrupted):
             say(str(error))
         raise
     _finish(result, design, folder)
 
 
-def _finish(result: Run, design: Design | None, folder: Path) -> None:
-    save_run(result, folder, design)
+def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder: Path) -> None:
+    from encrypted_runtime.simulation.tables import run_rows
+
+    cipherloop.save_run(result, folder, design)
     show_table(run_rows(result))
     for warning in result.warnings:
         say(f"warning: {warning}")

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
+import cipherloop
 from cipherloop_core.display import printable
-from encrypted_runtime import Server, create_credentials
 from encrypted_runtime.link.address import DEFAULT_ADDRESS
 
 
 def keygen(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write the link credentials of the two sides, DIR/plant and DIR/server."""
-    create_credentials(folder)
+    cipherloop.create_credentials(folder)
     print(
         printable(
             f"Keep {folder / 'plant'} by the plant, and move {folder / 'server'} to the server."
@@ -32,7 +32,7 @@ def serve(
 ) -> None:
     """Evaluate encrypted controllers for authenticated plants, until Ctrl-C or SIGTERM."""
     logging.basicConfig(format="%(asctime)s %(message)s", level=logging.INFO)
-    with Server(keys, listen, max_plants=max_plants, idle_s=idle_timeout) as server:
+    with cipherloop.Server(keys, listen, max_plants=max_plants, idle_s=idle_timeout) as server:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: server.stop())
         print(f"listening on {server.address}", flush=True)

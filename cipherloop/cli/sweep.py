@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+import cipherloop
 from cipherloop.cli.run import ScenarioSource
 from cipherloop.cli.terminal import progress_bar, say
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InfeasibleError, InputError
-from scenarios.sweeps import runner
 
 
 def sweep(
@@ -36,7 +36,9 @@ def sweep(
     """Run a scenario over a grid of its keys. Run it again to resume."""
     folder, grid = out or Path("out", f"{Path(source).stem}-sweep"), dict(map(_axis, vary or ()))
     with progress_bar("sweeping") as progress:
-        rows = runner.sweep(source, grid, folder, jobs=jobs, scheduler=scheduler, progress=progress)
+        rows = cipherloop.sweep(
+            source, grid, folder, jobs=jobs, scheduler=scheduler, progress=progress
+        )
     failures = [row["reason"] for row in rows if row["status"] != "ok"]
     good = len(rows) - len(failures)
     print(printable(f"{good} of {len(rows)} cases ran to their end; written to {folder}"))

@@ -1,13 +1,11 @@
 """The files that a run leaves."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cipherloop_core.atomic import PathLike, replacing, write_text
-from cipherloop_core.errors import InputError
 from cipherloop_core.formats.documents import write_document
 from encrypted_runtime import Run
 from synthesis import Design, save_controller
@@ -47,15 +45,6 @@ def plot_design(design: Design) -> "Figure":
     from scenarios.report.loop_plots import design_figure
 
     return design_figure(design)
-
-
-def require_writable(folder: Path) -> None:
-    """Fail before a long run rather than after it, and without creating anything."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
-        raise InputError(
-            f"cannot write into {folder}: {existing} is not a writable folder. Pick another."
-        )
 
 
 def _write_trajectory(run: Run, path: Path) -> None:

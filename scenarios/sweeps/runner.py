@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from cipherloop_core.arrays import as_count
-from cipherloop_core.atomic import PathLike, write_text
+from cipherloop_core.atomic import PathLike, require_writable, write_text
 from cipherloop_core.display import printable
 from cipherloop_core.formats.documents import write_document
-from scenarios.report.files import require_writable, save_figure
+from scenarios.report.files import save_figure
 from scenarios.scenario import find_scenario
 from scenarios.sweeps.cases import FIGURES, Row, make_cases
 from scenarios.sweeps.pools import on_cluster, on_local_cores

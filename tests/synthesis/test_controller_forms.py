@@ -129,7 +129,8 @@ def test_a_plant_with_no_period(plant, message):
 
 
 def test_optional_libraries_stay_unloaded():
-    code = "import sys, cipherloop.cli.main; sys.exit(bool({'control', 'distributed'} & set(sys.modules)))"
+    load = "import sys; from cipherloop import *"
+    code = f"{load}; sys.exit(bool({{'control', 'distributed'}} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
