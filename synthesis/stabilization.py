@@ -26,7 +26,15 @@ from synthesis.search.over_orders import Outcome, degrees_between, search
 
 # Default radii to choose from, fast to slow.
 _RADII = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 0.99999)
-_HEALTHY_PEAK = 1.7
+# A peak that any engineer accepts; failing that, one within this factor of the best at any radius.
+_HEALTHY_PEAK, _NEAR_BEST = 1.7, 1.5
+# No default asks for poles faster than this, or for more than this multiple of the plant's rate.
+_FASTEST_RADIUS, _MOST_SPEEDUP = 0.3, 2
+# Further references, as (speed-up of the radius, place in the ranking): unlike the best and each
+# other, so that their lattices lead to different controllers.
+_FASTER_REFERENCES = ((1.3, 0), (1.1, 1 / 3), (2, 0.1))
+# The longest degree tried is linear in the plant's order; beyond it the work budget is gone anyway.
+_DEGREES_A_STATE, _SPARE_DEGREES = 3, 24
 # An LQG controller is dense and as long as its plant: beyond this, certifying it takes minutes.
 _MOST_BASELINE_ORDER = 64
 # Relative to the baseline: above it, a radius that nobody asked for is given up for a slower one.
@@ -122,17 +130,17 @@ def default_radii(plant: Plant, scaled: Scaled) -> list[float]:
     poles = np.linalg.eigvals(plant.A)
     # A plant that is fast already should still be made faster. But one that is slow beside its
     # sampling is sped up only to twice its typical rate: any more would take absurd gains.
-    fastest = float(np.clip(np.abs(poles).max() ** 2, 0.3, _RADII[0]))
+    fastest = float(np.clip(np.abs(poles).max() ** _MOST_SPEEDUP, _FASTEST_RADIUS, _RADII[0]))
     rates = np.abs(np.log(poles[np.abs(poles) > 0.5] + 0j))
     if (rates := rates[rates > 1e-7]).size:
-        fastest = max(fastest, float(np.exp(-2 * np.exp(np.log(rates).mean()))))
+        fastest = max(fastest, float(np.exp(-_MOST_SPEEDUP * np.exp(np.log(rates).mean()))))
     radii = [r for r in sorted({fastest, *_RADII}) if r >= fastest and r > slowest_fixed]
     radii, peaks = radii or [(1 + slowest_fixed) / 2], list[float]()
     for radius in radii:
         peaks.append(min((d.peak for d in lqg_designs(scaled, radius, few=True)), default=np.inf))
         if peaks[-1] <= _HEALTHY_PEAK:
             break
-    enough = max(_HEALTHY_PEAK, 1.5 * min(peaks))
+    enough = max(_HEALTHY_PEAK, _NEAR_BEST * min(peaks))
     return radii[next(i for i, peak in enumerate(peaks) if peak <= enough) :: 2][:3]
 
 
@@ -149,12 +157,15 @@ def _search(
     designs = lqg_designs(scaled, radius)
     # The best design leaves poles on the edge. Faster ones leave room for rounding.
     references: list[Lqg] = designs[:1]
-    for speed, rank in ((1.3, 0), (1.1, 1 / 3), (2, 0.1)):
+    for speed, rank in _FASTER_REFERENCES:
         faster = lqg_designs(scaled, radius**speed)
         references += faster[int(rank * len(faster)) :][:1]
     zeros = exact.roots(plant_fraction(plant)[1]) if plant.D.shape == (1, 1) else np.zeros(0)
     spaces = [DesignSpace(design, radius, strictly_proper, zeros) for design in references]
-    most = min(request.max_order, (3 * plant.order + 24) * plant.inputs) // plant.inputs
+    most = (
+        min(request.max_order, (_DEGREES_A_STATE * plant.order + _SPARE_DEGREES) * plant.inputs)
+        // plant.inputs
+    )
     baseline = designs[0].peak if designs else 1.0
     return search(
         spaces,
@@ -182,7 +193,7 @@ def _finished(
     controller = replace(with_tracking(plant, controller), name="integer design")
     certificate = certify(plant, controller)
     designs = lqg_designs(
-        scaled, radius if radius and radius < 1 else max(certificate.pole_radius, 0.3)
+        scaled, radius if radius and radius < 1 else max(certificate.pole_radius, _FASTEST_RADIUS)
     )
     baseline = designs[0].controller() if designs and plant.order <= _MOST_BASELINE_ORDER else None
     certificate = replace(certificate, baseline=certify(plant, baseline) if baseline else None)

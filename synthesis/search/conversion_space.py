@@ -22,6 +22,12 @@ from synthesis.search.family import Family, Grid, Response
 
 # Where the original rejects disturbances well, the new loop may be this many times worse.
 _SLACK = 3.0
+# Added to that shape, so that it never asks for more than the kept integrators give.
+_KEPT_SHARE, _LEAST_SHAPE = 0.05, 1e-4
+# The grid, as in design but finer: the added poles are not known beforehand.
+_GRID_STEP, _WIDEST_STEP, _FINEST, _NEAR_ZERO = 0.3, 0.012, 1 / 4, 1.5
+# Integer weights for LLL: a unit of alpha counts a thousand times a unit of gamma.
+_ALPHA_WEIGHT, _GAMMA_WEIGHT = 2**20, 2**10
 # The coefficients of gamma after this many stay zero: they gain little, and LLL slows quickly.
 _MOST_INTEGERS = 28
 
@@ -49,17 +55,23 @@ class ConversionSpace:
         self.least_order = max(self._chi.degree() - 1 + self._first_lag, Dc.degree(), 1)
         self.zeros, self.controller_poles = exact.roots(Np), exact.roots(Dc // kept)
 
-        features, floor = self.zeros[np.abs(self.zeros) < 1.5], (1 - radius) / 4
-        angles = resolving_angles(np.append(exact.roots(chi), features), 1, 0.3, floor, 0.012)
+        features, floor = self.zeros[np.abs(self.zeros) < _NEAR_ZERO], (1 - radius) * _FINEST
+        angles = resolving_angles(
+            np.append(exact.roots(chi), features), 1, _GRID_STEP, floor, _WIDEST_STEP
+        )
         # The numerator is sampled by dividing by Np, which may vanish at z = 1 or -1.
         angles = (angles[1:] + angles[:-1]) / 2
-        edge = radius * np.exp(1j * resolving_angles(features, radius, 0.3, floor, 0.012))
+        edge = radius * np.exp(
+            1j * resolving_angles(features, radius, _GRID_STEP, floor, _WIDEST_STEP)
+        )
         values = exact.on_circle([chi, Dp, Np, original.feedback, Dc, kept], angles)[
             :, :, None, None
         ]
         M, N, Y = values[1] / values[0], values[2] / values[0], values[3]
         S, zero_of_S = np.abs(M * values[4]).ravel(), np.abs(values[5]).ravel()
-        allowed = np.minimum(_SLACK * S / S.max() + 0.05 * zero_of_S / zero_of_S.max() + 1e-4, 1)
+        allowed = np.minimum(
+            _SLACK * S / S.max() + _KEPT_SHARE * zero_of_S / zero_of_S.max() + _LEAST_SHAPE, 1
+        )
         gain = float(np.abs(Y).max() or 1 / np.abs(N).max())
         grid = Grid(np.exp(1j * angles), edge, M, N * gain, allowed)
         self.reference = Response(grid, np.ones_like(M), np.ones((len(edge), 1, 1)), Y / gain)
@@ -152,8 +164,8 @@ def _reduction(W: arb_mat) -> fmpz_mat:
     """
     size = W.ncols()
     rows = [
-        [(exact.midpoint(value) * 2**20).floor() for value in column]
-        + [2**10 * (i == j) for j in range(size)]
+        [(exact.midpoint(value) * _ALPHA_WEIGHT).floor() for value in column]
+        + [_GAMMA_WEIGHT * (i == j) for j in range(size)]
         for i, column in enumerate(W.transpose().tolist())
     ]
     rows[-1][-1] = 4 * size * max(abs(value) for row in rows for value in [*row, 1])

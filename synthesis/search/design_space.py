@@ -6,7 +6,14 @@ from cipherloop_core.arrays import Array
 from synthesis.certificate.closed_loop import resolving_angles
 from synthesis.controllers.controller import Controller
 from synthesis.search.family import Family
-from synthesis.search.lqg import GRID_STEP, Lqg, delayed
+from synthesis.search.lqg import Lqg, delayed
+
+# Grid points lie this share of the distance to the nearest pole or zero apart.
+_GRID_STEP = 0.4
+# A zero beyond this modulus leaves no sharp feature on either circle.
+_NEAR_ZERO = 1.5
+# The finest spacing, in units of 1 - radius. Poles come closer to the edge than to the circle.
+_FINEST, _FINEST_ON_EDGE = 1 / 2, 1 / 8
 
 
 class DesignSpace:
@@ -16,15 +23,16 @@ class DesignSpace:
         self.zeros, self._scaled = zeros, lqg.scaled
         self.controller_poles = np.linalg.eigvals(lqg.controller().F)
         self._first_lag = int(strictly_proper)
-        features = np.concatenate([lqg.poles, zeros[np.abs(zeros) < 1.5]])
-        self._z = np.exp(1j * resolving_angles(features, 1.0, GRID_STEP, (1 - radius) / 2))
+        features = np.concatenate([lqg.poles, zeros[np.abs(zeros) < _NEAR_ZERO]])
+        self._z = np.exp(1j * resolving_angles(features, 1.0, _GRID_STEP, (1 - radius) * _FINEST))
         self._edge = radius * np.exp(
-            1j * resolving_angles(features, radius, GRID_STEP, (1 - radius) / 8)
+            1j * resolving_angles(features, radius, _GRID_STEP, (1 - radius) * _FINEST_ON_EDGE)
         )
         self.reference = lqg.response(self._z, self._edge)
         self._edge_factors = lqg.factors(self._edge)
 
     def family(self, degree: int) -> Family:
+        """``Dc = I + sum D_j z^-j`` and ``Nc = sum N_j z^-j`` up to `degree`, with integer D_j."""
         plant, grid = self._scaled.plant, self.reference.grid
         m, p, lags = plant.inputs, plant.outputs, range(self._first_lag, degree + 1)
         # An integrator takes up one degree of its column of Dc.

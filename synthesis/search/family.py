@@ -15,6 +15,11 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from synthesis.controllers.controller import Controller
 
+# Distances from the edge scale with 1 - radius only while that is small.
+_FASTEST_RATE = 0.1
+# A reflected pole decays at least this many times as fast as the edge, so that it stays inside.
+_REFLECTED_SPEED = 1.3
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -76,7 +81,7 @@ class Response:
 
     @cached_property
     def fragility(self) -> float:
-        """How much the loop magnifies a relative error in one gain.
+        """How much the loop magnifies a relative error in one gain: ``max|Nc| max|N Phi^-1|``.
 
         Signals and gains each need that many more bits, so it also predicts the modulus.
         """
@@ -114,7 +119,9 @@ class Family:
         """A single loop's response, with the poles beyond `radius` reflected to inside it."""
         response, poles = self.response(theta), np.linalg.eigvals(self.loop(theta))
         stray = poles[np.abs(poles) > radius]
-        moved = stray / np.abs(stray) * np.minimum(radius**2 / np.abs(stray), radius**1.3)
+        moved = (
+            stray / np.abs(stray) * np.minimum(radius**2 / np.abs(stray), radius**_REFLECTED_SPEED)
+        )
         return response.with_poles(moved, instead_of=stray)
 
     def response(self, theta: Array) -> Response:
@@ -122,6 +129,11 @@ class Family:
         return Response(
             self.grid, Phi, apply(theta, self.Phi_edge), inverse(Phi) @ apply(theta, self.Nc)
         )
+
+
+def decay_rate(radius: float) -> float:
+    """``min(1 - radius, 0.1)``: the unit in which distances from the edge are chosen."""
+    return min(1 - radius, _FASTEST_RATE)
 
 
 def apply(theta: Array, regressors: Array) -> Array:

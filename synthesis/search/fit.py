@@ -7,14 +7,34 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from cipherloop_core.arrays import Array
-from synthesis.search.family import Family, Response, adjoint, inverse, mean_square, sizes
+from synthesis.search.family import (
+    Family,
+    Response,
+    adjoint,
+    decay_rate,
+    inverse,
+    mean_square,
+    sizes,
+)
 from synthesis.search.lattice import near_points
 
-# The objective is log(peak) plus these multiples of the logarithms of two mean squares.
+# The objective is log(peak) plus these multiples of the logarithms of two mean squares: small, so
+# that the barrier acts only near the edge and the noise only once the peak is flat.
 _BARRIER = 0.04
 _NOISE = 0.015
+# The peak is smoothed to this norm, which Newton's method can follow.
 _PEAK_POWER = 12
-_LONGEST_PULL = 0.25
+# Under this share of the baseline's peak, a lower one is worth nothing. The floor counts as if this
+# share of the frequencies lay on it.
+_PEAK_FLOOR, _FLOOR_SHARE = 0.9, 0.1
+# Noise only has to keep the numerator's coordinates from being singular.
+_NOISE_IN_BASIS = 0.01
+# The linear fit cannot follow deep notches of the allowed shape; the polish takes care of them.
+_DEEPEST_NOTCH = 0.3
+# Shares of a Newton step to try, and the gain in the objective under which polishing ends.
+_STEP_LENGTHS, _LEAST_GAIN = (1, 0.4, 0.1, 0.02), 1e-3
+# A pull is linearised, so it is kept short, and aims inside the edge by this many decay rates.
+_LONGEST_PULL, _PULL_MARGIN = 0.25, 0.03
 
 
 class Fit:
@@ -30,7 +50,7 @@ class Fit:
     ) -> None:
         self.family, self.reference, self.radius = family, reference, radius
         self._edge_weight = inverse(reference.Phi_edge)
-        self._noise_floor, self._peak_floor = usual.noise_power + 1e-12, 0.9 * usual_peak
+        self._noise_floor, self._peak_floor = usual.noise_power + 1e-12, _PEAK_FLOOR * usual_peak
         weight = inverse(reference.Phi)
         stacked = np.concatenate(
             [
@@ -39,7 +59,10 @@ class Fit:
                 for block, left in (
                     (family.Phi_edge, self._edge_weight),
                     (family.Phi, weight),
-                    (family.Nc, 0.01 * family.grid.M @ weight / np.sqrt(self._noise_floor)),
+                    (
+                        family.Nc,
+                        _NOISE_IN_BASIS * family.grid.M @ weight / np.sqrt(self._noise_floor),
+                    ),
                 )
             ]
         )
@@ -54,17 +77,21 @@ class Fit:
         )
 
     def candidates(self, weight: float, count: int) -> list[Array]:
-        """Coefficients that keep ``Phi`` near the reference's, with a sensitivity kept small."""
+        """Coefficients that keep ``Phi`` near the reference's, with a sensitivity kept small.
+
+        They minimise ``|Phi0^-1 Phi - I|^2`` on the edge plus `weight` times ``|S|^2`` and a little
+        noise on the unit circle, with ``S`` linearised at the reference ``Phi0``.
+        """
         white, m, around = self._white, self.family.rows, self.reference
         left, right = inverse(around.Phi), white.Nc - white.Phi @ around.Y
         scale = np.sqrt(weight) / (
-            np.maximum(around.grid.allowed, 0.3)[:, None, None] * self._peak_floor
+            np.maximum(around.grid.allowed, _DEEPEST_NOTCH)[:, None, None] * self._peak_floor
         )
         terms = [
             (inverse(around.Phi_edge), white.Phi_edge, -np.eye(m)),
             (scale * around.grid.N @ left, right, scale * around.sensitivity),
             (
-                0.015
+                _NOISE
                 * weight
                 * around.grid.M
                 @ left
@@ -103,7 +130,7 @@ class Fit:
         for _ in range(steps if reals else 0):
             step = np.zeros_like(point)
             step[:, :reals] = self._newton_step(response).reshape(reals, -1).T
-            for length in (1, 0.4, 0.1, 0.02):
+            for length in _STEP_LENGTHS:
                 trial = point + length * step
                 trial_response = self._white.response(trial)
                 gained = cost - self._cost(trial_response)
@@ -113,19 +140,23 @@ class Fit:
                 break
             point, response, cost = trial, trial_response, cost - gained
             theta = self._theta(point, fixed)
-            if gained < 1e-3:
+            if gained < _LEAST_GAIN:
                 break
         return theta
 
     def pull_inside(self, theta: Array, steps: int) -> Array:
-        """Move stray poles inside the radius, by the smallest changes of the real coefficients."""
+        """Move stray poles inside the radius, by the smallest changes of the real coefficients.
+
+        A pole with eigenvectors ``w`` and ``v`` moves by ``w' dA v``. Each step is the shortest one
+        that, so linearised, brings every pole near the edge inside it.
+        """
         reals, m, loop = self.family.reals, self.family.rows, self.family.loop
         if reals == 0:
             return theta
         moves = np.zeros((reals, m, *theta.shape))
         moves[:, range(m), range(m), :reals] = self._back[:reals, None, :reals]
         moves = moves.reshape(-1, *theta.shape)
-        matrix, aim = loop(theta), self.radius - 0.03 * min(1 - self.radius, 0.1)
+        matrix, aim = loop(theta), self.radius - _PULL_MARGIN * decay_rate(self.radius)
         slopes = np.array([loop(theta + move) - matrix for move in moves])
         rows, columns = np.nonzero(slopes.any(axis=0))
         for _ in range(steps):
@@ -149,6 +180,7 @@ class Fit:
         return np.hstack([(point @ self._back)[:, : self.family.reals], fixed])
 
     def _cost(self, response: Response) -> float:
+        """``log peak + a log(|R|^2 + |R^-1|^2) + b log(noise)``, with ``R = Phi0^-1 Phi``."""
         ratio = self._edge_weight @ response.Phi_edge
         return float(
             self._soft_peak(response)[0]
@@ -157,16 +189,17 @@ class Fit:
         )
 
     def _soft_peak(self, response: Response) -> tuple[float, Array]:
-        """A smooth logarithm of the peak, and each singular value's share in it.
+        """``log(sum (gain / allowed)^12 + floor) / 12``, and each singular value's share in it.
 
         It flattens out below the baseline's peak, where noise is the better thing to gain on.
         """
         top = max(response.excess, self._peak_floor)
         powers = (response.gains / (top * response.grid.allowed[:, None])) ** _PEAK_POWER
-        total = powers.sum() + 0.1 * len(powers) * (self._peak_floor / top) ** _PEAK_POWER
+        total = powers.sum() + _FLOOR_SHARE * len(powers) * (self._peak_floor / top) ** _PEAK_POWER
         return float(np.log(top) + np.log(total) / _PEAK_POWER), powers / total
 
     def _newton_step(self, response: Response) -> Array:
+        """Gauss-Newton on `_cost`, from ``dS = N Phi^-1 (dNc - dPhi Y)``."""
         white, grid, reals = self._white, response.grid, self.family.reals
         solve, edge = inverse(response.Phi), white.Phi_edge[:, :reals]
         right = white.Nc[:, :reals] - white.Phi[:, :reals] @ response.Y

@@ -11,11 +11,16 @@ from plants import Plant
 from plants.realization import balanced
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.regulator import regulator
-from synthesis.search.family import Grid, Response
+from synthesis.search.family import Grid, Response, decay_rate
 
-GRID_STEP = 0.4
-# Above this order, fewer designs are tried, and each more cheaply.
-_LARGE = 32
+# Above these orders a Riccati equation is slow: few weights are tried, then only one.
+_LARGE, _HUGE = 32, 96
+# Weights on the output, relative to the plant's gain: the first two suit most plants.
+_OUTPUT_WEIGHTS, _FURTHER_WEIGHTS = (1, 100), (0.1, 1e4)
+# Where the plant's gain is read, in decay rates: two frequencies, as one may meet a zero.
+_PROBES = np.array([0.1 + 1.3j, 0.1 + 3.1j])
+# Enough to rank designs, as the poles' own angles are added.
+_COARSE_ANGLES = np.geomspace(1e-5, np.pi, 120)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +75,14 @@ class Lqg:
     @cached_property
     def peak(self) -> float:
         """Peak sensitivity, estimated at the angles of the poles and on a coarse grid."""
-        angles = np.concatenate([np.abs(np.angle(self.poles)), np.geomspace(1e-5, np.pi, 120)])
+        angles = np.concatenate([np.abs(np.angle(self.poles)), _COARSE_ANGLES])
         z = np.exp(1j * angles)
         A, _, C, _ = self.scaled.augmented
         loop = self.factors(z)[1] @ self.K @ _resolvent(A + self.L @ C, self.L, z)
         return float(np.linalg.norm(np.eye(len(C)) - loop, 2, axis=(1, 2)).max())
 
     def factors(self, z: Array) -> tuple[Array, Array]:
+        """``M = I + K X`` and ``N = (C + D K) X + D``, with ``X = (z I - A - B K)^-1 B``."""
         A, B, C, D = self.scaled.augmented
         state = _resolvent(A + B @ self.K, B, z)
         return np.eye(B.shape[1]) + self.K @ state, (C + D @ self.K) @ state + D
@@ -121,20 +127,17 @@ class Lqg:
 def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
     """Designs over a range of weights with their poles inside `radius`, the most robust first."""
     A, B, C, _ = scaled.augmented
-    slowest, few = min(1 - radius, 0.1), few or len(A) > _LARGE
+    slowest, few = decay_rate(radius), few or len(A) > _LARGE
     # Weights are relative to the plant's gain at the bandwidth that the radius asks for.
-    probes = np.exp(slowest * np.array([0.1 + 1.3j, 0.1 + 3.1j]))
+    probes = np.exp(slowest * _PROBES)
     gain = max(np.linalg.norm(C @ _resolvent(A, B, probes), 2, axis=(1, 2)).min(), 1e-30)
 
     def gains(A: Array, B: Array, C: Array) -> list[Array]:
         seen, states = (C.T @ C + 1e-9 * np.eye(len(A))) / gain**2, np.eye(len(A))
-        costs = [
-            seen,
-            100 * seen,
-            states,
-            *([] if few else [seen / 10, 1e4 * seen, slowest**2 * states]),
-        ]
-        costs = costs[:1] if len(A) > 3 * _LARGE else costs
+        costs = [*(weight * seen for weight in _OUTPUT_WEIGHTS), states]
+        if not few:
+            costs += [*(weight * seen for weight in _FURTHER_WEIGHTS), slowest**2 * states]
+        costs = costs[:1] if len(A) > _HUGE else costs
         return [K for Q in costs if (K := regulator(A, B, Q, radius)) is not None]
 
     observers = gains(A.T, C.T, B.T)

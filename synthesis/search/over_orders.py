@@ -12,11 +12,20 @@ from cipherloop_core.errors import CipherloopError
 from synthesis.controllers.controller import Controller
 from synthesis.search.at_one_order import NUMERICAL_FAILURES, Explorer, Space, length_penalty
 
-# In the units of `Explorer.work`: about seconds.
+# In the units of `Explorer.work`, about seconds: with an easier search to fall back on; with a
+# controller in hand; with none. The deadline leaves the paper's method time within a minute.
 _BRIEF_WORK = 2.5
 _WORK_TO_IMPROVE = 8.0
 _WORK_TO_FIND = 20.0
 _DEADLINE_S = 35.0
+# The share of 1 - radius that is set aside for the error of eigenvalues computed in doubles.
+_EDGE_MARGIN = 1e-4
+# Exact arithmetic is costly, and a candidate seldom fails it: so only this many an order.
+_MOST_CERTIFIED = 3
+# What the tie-breaking factors usually add to the merit of a controller with a perfect peak.
+_TIE_BREAKS = 1.03
+# The stride grows by one after this many degrees: long controllers differ little from the next.
+_STRIDE_EVERY = 4
 
 
 @dataclass
@@ -37,7 +46,7 @@ def degrees_between(least: int, most: int) -> list[int]:
     degrees: list[int] = []
     while least < most:
         degrees.append(least)
-        least += 1 + (least - degrees[0]) // 4
+        least += 1 + (least - degrees[0]) // _STRIDE_EVERY
     return [*degrees, most] if degrees or least == most else []
 
 
@@ -58,8 +67,9 @@ def search(
     a search that has an easier one to fall back on.
     """
     outcome, merit = Outcome(deadline=earlier.deadline) if earlier else Outcome(), math.inf
-    # The margin absorbs the error of eigenvalues computed in doubles.
-    explorers = [Explorer(space, radius - 1e-4 * (1 - radius), baseline_peak) for space in spaces]
+    explorers = [
+        Explorer(space, radius - _EDGE_MARGIN * (1 - radius), baseline_peak) for space in spaces
+    ]
     for done, degree in enumerate(degrees if spaces else ()):
         found, rows = [], spaces[0].reference.Phi.shape[1]
         for explorer in explorers:
@@ -71,7 +81,7 @@ def search(
         outcome.nearest_radius, outcome.nearest_order = min(
             explorer.nearest for explorer in explorers
         )
-        for candidate in sorted(found, key=lambda c: c.merit)[:3]:
+        for candidate in sorted(found, key=lambda c: c.merit)[:_MOST_CERTIFIED]:
             if candidate.merit < merit:
                 with suppress(CipherloopError):
                     if controller := accept(candidate.family.controller(candidate.theta)):
@@ -86,7 +96,7 @@ def search(
         )
         # The next order could hardly do better even with a perfect peak.
         if (
-            merit <= 1.03 * length_penalty((degree + 1) * rows)
+            merit <= _TIE_BREAKS * length_penalty((degree + 1) * rows)
             or sum(explorer.work for explorer in explorers) > budget
         ):
             break
