@@ -20,7 +20,7 @@ def from_system(system: Plant | System, *, dt: float | None = None) -> Plant:
         if continuous and dt is None:
             raise InputError(
                 "the plant is continuous, so it has no sampling period. "
-                "Pass plants.from_system(system, dt=...), with dt in seconds."
+                "Pass cipherloop.from_system(system, dt=...), with dt in seconds."
             )
         period_s = as_period(foreign.period_s or dt)
         if foreign.fraction:

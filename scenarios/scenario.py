@@ -117,7 +117,7 @@ def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
     if table.nonlinear and table.model != "cart-pendulum":
         raise InputError(
             'only model = "cart-pendulum" has a nonlinear form. '
-            "For your own dynamics, use plants.NonlinearPlant from Python."
+            "For your own dynamics, use cipherloop.NonlinearPlant from Python."
         )
     if table.file is not None:
         if table.parameters:
