@@ -73,6 +73,8 @@ def test_a_lower_package_works_beside_a_file_named_like_a_higher_one(tmp_path):
 @pytest.mark.slow
 def test_mypy_sees_the_types():
     code = "import cipherloop; reveal_type(cipherloop.cart_pendulum()); cipherloop.stabilise"
-    report = python("-m", "mypy", "-c", code, cwd=ROOT).stdout
+    report = python(
+        "-m", "mypy", "--config-file=", "--follow-imports=silent", "-c", code, cwd=ROOT
+    ).stdout
     assert 'Revealed type is "plants.linear.Plant"' in report
     assert 'no attribute "stabilise"' in report
