@@ -1,4 +1,4 @@
-"""MATLAB files of versions 5 to 7.2: numbers, text, sparse matrices and structs.
+"""MATLAB files of versions 5 to 7.2: numbers, text, sparse matrices, cells and structs.
 
 SciPy's reader allocates whatever sizes a file declares, inflates without limit, and cannot name a
 saved object. This one reads only what a model can be made of, and checks each size first.
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cipherloop_core.arrays import Array
+from cipherloop_core.arrays import MAX_SIGNALS, Array
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import (
     MAX_NESTING,
@@ -23,7 +23,11 @@ from cipherloop_core.formats.limits import (
     Workspace,
 )
 
-SAVE_LINE = "[A, B, C, D, Ts] = ssdata(sys); save('model.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
+# Without absorbDelay, ssdata would leave a model's delays out.
+SAVE_LINE = (
+    "[A, B, C, D, Ts] = ssdata(absorbDelay(sys)); "
+    "save('model.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7'); % sample a continuous model with c2d first"
+)
 
 _NUMBERS = {
     1: "i1",
@@ -38,10 +42,15 @@ _NUMBERS = {
     13: "u8",
 }
 _TEXT = {16: "u1", 17: "u2", 18: "u4"}
+# Enough for the zeros, poles and names of the largest transfer matrix.
+_MOST_CELLS = 4 * MAX_SIGNALS**2
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
-_NUMERIC, _COMPLEX = range(6, 16), 0x800
-_OTHER = Unreadable("is not a matrix, text or single struct. Save plain matrices")
+_NUMERIC, _COMPLEX, _LOGICAL = range(6, 16), 0x800, 0x200
+_OTHER = Unreadable("is not a matrix, text, small cell or single struct. Save plain matrices")
+_DAMAGED = Unreadable("is damaged. Save it again")
+_TOO_DEEP = Unreadable(f"nests deeper than the limit of {MAX_NESTING}. Save only the model")
+_DAMAGE = (ValueError, IndexError, KeyError, OverflowError, StopIteration, struct.error, zlib.error)
 
 
 def parse_mat(data: bytes) -> Workspace:
@@ -58,15 +67,7 @@ def parse_mat(data: bytes) -> Workspace:
         return _Reader("<" if data[126:128] == b"IM" else ">").variables(memoryview(data)[128:])
     except InputError:
         raise
-    except (
-        ValueError,
-        IndexError,
-        KeyError,
-        OverflowError,
-        StopIteration,
-        struct.error,
-        zlib.error,
-    ):
+    except _DAMAGE:
         raise InputError("it is damaged or cut short. Save it again.") from None
 
 
@@ -77,6 +78,7 @@ class _Reader:
             MAX_UNPACKED_BYTES,
             MAX_VARIABLES,
         )
+        self._cells_left = _MOST_CELLS
 
     def variables(self, data: memoryview) -> Workspace:
         workspace = Workspace()
@@ -127,10 +129,10 @@ class _Reader:
 
     def _matrix(self, data: memoryview, depth: int, skip: bool = False) -> tuple[str, object]:
         self._variables_left -= 1
-        if depth > MAX_NESTING or self._variables_left < 0:
+        if self._variables_left < 0:
             raise InputError(
-                f"it has over {MAX_VARIABLES:,} variables and fields, or nests them deeper than "
-                f"the limit of {MAX_NESTING}. Save only the model."
+                f"it has more variables and fields than the limit of {MAX_VARIABLES:,}. Save only "
+                "the model."
             )
         if not data:
             return "", np.zeros((0, 0))
@@ -147,25 +149,52 @@ class _Reader:
             )
         if skip or not self._affords(8 * math.prod(shape)):
             return name, TOO_LARGE
+        if depth > MAX_NESTING:
+            return name, _TOO_DEEP
+        # What one variable holds must not keep the others from being read.
+        try:
+            return name, self._contents(parts, flags, shape, depth)
+        except InputError:
+            raise
+        except _DAMAGE:
+            return name, _DAMAGED
+
+    def _contents(
+        self,
+        parts: Iterator[tuple[int, memoryview]],
+        flags: int,
+        shape: tuple[int, ...],
+        depth: int,
+    ) -> object:
+        kind, count = flags & 0xFF, math.prod(shape)
         if kind in _NUMERIC:
-            return name, self._values(parts, flags).reshape(shape, order="F")
+            return self._values(parts, flags).reshape(shape, order="F")
         if kind == _SPARSE:
-            return name, self._sparse(parts, flags, shape)
+            return self._sparse(parts, flags, shape)
         if kind == _CHAR:
             element = next(parts)
             if element[0] == _UTF8:
-                return name, bytes(element[1]).decode(errors="replace")
-            return name, "".join(map(chr, self._integers(element).tolist()))
-        if kind not in (_CELL, _STRUCT) or math.prod(shape) != 1:
-            return name, _OTHER
-        if kind == _CELL:
-            # tfdata and zpkdata wrap a single loop's vectors in cells.
-            return name, self._matrix(next(parts)[1], depth + 1)[1]
+                text = bytes(element[1]).decode(errors="replace")
+            else:
+                text = "".join(map(chr, self._integers(element).tolist()))
+            rows = min(shape[0], len(text))
+            return [text[i::rows].rstrip() for i in range(rows)] if rows > 1 else text
+        if kind == _CELL and len(shape) == 2 and count <= self._cells_left:
+            self._cells_left, self._variables_left = (
+                self._cells_left - count,
+                self._variables_left + count,
+            )
+            items = [self._matrix(next(parts)[1], depth + 1)[1] for _ in range(count)]
+            # tfdata and zpkdata wrap even a single loop's vectors in cells.
+            rows = shape[0] if count else 0
+            return items[0] if count == 1 else [items[i::rows] for i in range(rows)]
+        if kind != _STRUCT or count != 1:
+            return _OTHER
         width, names = int(self._integers(next(parts))[0]), next(parts)[1]
         fields = Workspace()
-        for at in range(0, len(names), width):
+        for at in range(0, len(names), width or 1):
             fields[_ascii(names[at : at + width])] = self._matrix(next(parts)[1], depth + 1)[1]
-        return name, fields
+        return fields
 
     def _values(self, parts: Iterator[tuple[int, memoryview]], flags: int) -> Array:
         with np.errstate(invalid="ignore"):
@@ -176,7 +205,9 @@ class _Reader:
         self, parts: Iterator[tuple[int, memoryview]], flags: int, shape: tuple[int, ...]
     ) -> Array:
         rows, starts = self._integers(next(parts)), self._integers(next(parts))
-        values, count = self._values(parts, flags), int(starts[-1])
+        count = int(starts[-1])
+        # MATLAB tags a logical matrix's bytes as doubles. They are all ones.
+        values = np.ones(min(count, len(rows))) if flags & _LOGICAL else self._values(parts, flags)
         if starts[0] != 0 or count > len(rows) or len(starts) != shape[1] + 1:
             raise ValueError
         self._bytes_left -= 8 * math.prod(shape)
