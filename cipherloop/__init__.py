@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         save_plant,
         state_space,
         transfer_function,
+        zero_pole_gain,
     )
     from scenarios import Scenario, load_scenario, plot_design, save_run, sweep
     from synthesis import (
@@ -105,4 +106,5 @@ __all__ = [
     "state_space",
     "sweep",
     "transfer_function",
+    "zero_pole_gain",
 ]

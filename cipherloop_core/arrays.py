@@ -124,6 +124,14 @@ def as_matrix(name: str, value: object, rows: int | None, columns: int | None, w
     return frozen(array)
 
 
+def optional_matrix(name: str, value: object, rows: int, columns: int, why: str) -> Array:
+    """Like `as_matrix`; None, an empty list or a bare 0 stands for zeros of any size."""
+    array = as_array(name, 0 if value is None else value)
+    if array.size <= 1 and not array.any():
+        array = np.zeros((rows, columns))
+    return as_matrix(name, array, rows, columns, why)
+
+
 def as_square(name: str, value: object) -> Array:
     if isinstance(value, list):
         require_at_most(f"the order of {name}", len(value), MAX_ORDER)

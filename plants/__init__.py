@@ -9,12 +9,12 @@ from cipherloop_core.exports import lazy_exports
 
 if TYPE_CHECKING:
     from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
+    from plants.building import from_system, state_space, transfer_function, zero_pole_gain
     from plants.catalogue.models import built_in
     from plants.catalogue.pendulum import cart_pendulum, nonlinear_cart_pendulum
     from plants.files.plant_file import load_plant, save_plant
-    from plants.linear import Plant, state_space, transfer_function
+    from plants.linear import Plant
     from plants.nonlinear import NonlinearPlant
-    from plants.systems import from_system
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 
@@ -32,4 +32,5 @@ __all__ = [
     "save_plant",
     "state_space",
     "transfer_function",
+    "zero_pole_gain",
 ]

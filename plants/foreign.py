@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from cipherloop_core.arrays import Array, as_period
 from cipherloop_core.errors import InputError
-from plants.realization import Matrices, balanced, minimal, monic_fraction, observer_form
+from plants.realization.model import Model
+from plants.realization.notation import read_fractions, read_matrices, read_roots
 
 
 class System(Protocol):
@@ -21,20 +21,19 @@ class System(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Foreign:
-    """`fraction` is set for a single-loop transfer function, and `period_s` if it is discrete."""
+    """A system in the form in which it was given. `period_s` is set if it is discrete."""
 
-    matrices: Matrices
-    fraction: tuple[Array, Array] | None
+    model: Model
     period_s: float | None
     name: str
     input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
 
 
 def read_system(system: Any, role: str) -> Foreign:
     libraries = {kind.__module__.split(".")[0] for kind in type(system).__mro__}
-    if "scipy" in libraries and hasattr(system, "to_tf") and not hasattr(system, "A"):
-        system = system.to_tf()
-    if not libraries & {"control", "scipy"} or not (hasattr(system, "A") or hasattr(system, "den")):
+    linear = any(hasattr(system, key) for key in ("A", "den", "gain"))
+    if not libraries & {"control", "scipy"} or not linear:
         raise InputError(
             f"the {role} is {reprlib.repr(system)}. Give a {role.capitalize()}, or a linear system "
             f"of python-control or SciPy; for a file, call load_{role}."
@@ -48,26 +47,28 @@ def read_system(system: Any, role: str) -> Foreign:
             f"the {role}'s sampling period is not specified (dt={dt}). Build the system with dt "
             "in seconds."
         )
-    fraction = None
-    if hasattr(system, "A"):
-        A, B, C, D = (np.asarray(getattr(system, key)) for key in "ABCD")
-        matrices = (A, B, C, D)
-    else:
-        entries = _entries(system, "control" in libraries)
-        parts = [
-            [balanced(*observer_form(*monic_fraction(*e, continuous))) for e in row]
-            for row in entries
-        ]
-        fraction = entries[0][0] if len(entries) == len(entries[0]) == 1 else None
-        matrices = parts[0][0] if fraction else _joined(parts)
     name = str(getattr(system, "name", ""))
     return Foreign(
-        matrices,
-        fraction,
+        _model(system, "control" in libraries),
         None if continuous else as_period(dt),
         "" if name.startswith("sys[") else name,
         tuple(getattr(system, "input_labels", ())),
+        tuple(getattr(system, "output_labels", ())),
     )
+
+
+def _model(system: Any, by_control: bool) -> Model:
+    """Neither library's own conversions are used, as they round and drop small coefficients."""
+    if hasattr(system, "A"):
+        return read_matrices(*(np.asarray(getattr(system, key)) for key in "ABCD"))
+    if by_control:
+        return read_fractions(list(map(list, system.num)), list(map(list, system.den)))
+    # SciPy's have one input, and a row for each output.
+    if hasattr(system, "den"):
+        return read_fractions([[row] for row in np.atleast_2d(system.num)], system.den)
+    rows = np.atleast_2d(system.zeros)
+    gains = np.broadcast_to(np.ravel(system.gain), len(rows))
+    return [read_roots(z, system.poles, k)[0] for z, k in zip(rows, gains, strict=True)]
 
 
 def control_system(A: Array, B: Array, C: Array, D: Array, dt: float, **labels: Any) -> Any:
@@ -82,17 +83,3 @@ def scipy_system(A: Array, B: Array, C: Array, D: Array, dt: float) -> Any:
     from scipy.signal import StateSpace
 
     return StateSpace(*(np.array(matrix, float) for matrix in (A, B, C, D)), dt=dt)
-
-
-def _entries(system: Any, by_control: bool) -> list[list[tuple[Array, Array]]]:
-    if by_control:
-        return [list(zip(*rows, strict=True)) for rows in zip(system.num, system.den, strict=True)]
-    return [[(numerator, system.den)] for numerator in np.atleast_2d(system.num)]
-
-
-def _joined(parts: list[list[Matrices]]) -> Matrices:
-    """Realising each entry repeats shared poles, and an unstable copy could not be moved."""
-    A = block_diag(*(part[0] for row in parts for part in row))
-    B = np.vstack([block_diag(*(part[1] for part in row)) for row in parts])
-    C = block_diag(*(np.hstack([part[2] for part in row]) for row in parts))
-    return minimal(A, B, C, np.block([[part[3] for part in row] for row in parts]))

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array, as_count, set_fields
 from cipherloop_core.errors import InputError
+from plants.building import from_system
 from plants.linear import Plant
-from plants.systems import from_system
 
 
 @dataclass(frozen=True, eq=False)

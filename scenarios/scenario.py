@@ -8,8 +8,8 @@ from typing import Any
 import plants
 from cipherloop_core.arrays import as_number
 from cipherloop_core.atomic import PathLike
-from cipherloop_core.errors import InputError
-from cipherloop_core.formats.documents import located, parse_document, read_bytes, read_document
+from cipherloop_core.errors import InputError, located
+from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import Run, simulate
 from plants import NonlinearPlant, Plant
@@ -72,8 +72,8 @@ def load_scenario(source: PathLike) -> Scenario:
 
 def find_scenario(source: PathLike) -> Path:
     path, names = Path(source), sorted(file.stem for file in BUILTIN.glob("*.toml"))
-    if str(source) in names and not path.is_file():
-        return BUILTIN / f"{source}.toml"
+    if str(source).lower() in names and not path.is_file():
+        return BUILTIN / f"{str(source).lower()}.toml"
     if not path.exists() and not path.suffix:
         raise InputError(
             f"{source} is neither a file nor a built-in scenario. {suggestion(str(source), names)}"
@@ -94,7 +94,9 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
         options = EncryptionTable.parse(file.encryption).model_dump()
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
-    options |= plant_table.model_dump(exclude={"file", "model", "parameters", "dt", "nonlinear"})
+    options |= plant_table.model_dump(
+        exclude={"file", "model", "parameters", "dt", "continuous", "nonlinear"}
+    )
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
@@ -114,7 +116,7 @@ def _signal(value: Any) -> Any:
 def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
     if len(table.given("file", "model")) != 1:
         raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
-    if table.nonlinear and table.model != "cart-pendulum":
+    if table.nonlinear and (table.model or "").lower() != "cart-pendulum":
         raise InputError(
             'only model = "cart-pendulum" has a nonlinear form. '
             "For your own dynamics, use cipherloop.NonlinearPlant from Python."
@@ -123,9 +125,8 @@ def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
         if table.parameters:
             raise InputError("parameters belong to a model. Remove them, or remove file.")
         with located(table.file):
-            return PlantFile.parse(parse_document(read(table.file), table.file)).build(
-                table.dt
-            ), None
+            file = PlantFile.parse(parse_document(read(table.file), table.file))
+            return file.build(Path(table.file).stem, table.dt, table.continuous), None
     parameters = table.parameters | ({} if table.dt is None else {"dt": table.dt})
     plant = plants.built_in(table.model or "", **parameters)
     return plant, plants.nonlinear_cart_pendulum(**parameters) if table.nonlinear else None
@@ -141,4 +142,5 @@ def _controller(
         raise InputError("give one of: file; pid; or a design's integral and strictly_proper.")
     with located(table.file or "pid"):
         document = table.pid if table.file is None else parse_document(read(table.file), table.file)
-        return ControllerFile.parse(document).build(plant.dt, resample=resample)
+        name = Path(table.file or "").stem
+        return ControllerFile.parse(document).build(name, plant.dt, resample=resample)

@@ -7,6 +7,7 @@ from cipherloop_core.formats.schema import Schema, VersionedSchema
 
 class ScenarioFile(VersionedSchema):
     FORMAT: ClassVar[str] = "cipherloop-scenario"
+    VERSION: ClassVar[int] = 2
 
     name: str | None = None
     plant: Any
@@ -23,6 +24,7 @@ class PlantTable(Schema):
     model: str | None = None
     parameters: dict[str, Any] = {}
     dt: Any = None
+    continuous: bool = False
     nonlinear: bool = False
     initial_state: Any = None
     initial_spread: Any = None

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from synthesis.certificate.proof import certify
     from synthesis.controller_file import load_controller, save_controller
     from synthesis.controllers.controller import Controller
-    from synthesis.controllers.forms import error_transfer_function, pid
+    from synthesis.controllers.forms import error_transfer_function
+    from synthesis.controllers.pid_form import pid
     from synthesis.conversion import convert
     from synthesis.paper.algorithms import PaperTrace, bezout_map
     from synthesis.reference import match_transient

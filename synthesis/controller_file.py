@@ -2,24 +2,25 @@
 
 import math
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any, ClassVar
 
-from cipherloop_core.arrays import as_number, as_positive
+import numpy as np
+
+from cipherloop_core.arrays import as_array
 from cipherloop_core.atomic import PathLike
-from cipherloop_core.errors import InputError
-from cipherloop_core.formats.documents import located, read_document, write_document
+from cipherloop_core.errors import InputError, located
+from cipherloop_core.formats.documents import read_document, write_document
 from cipherloop_core.formats.schema import as_choice
-from plants import state_space
+from plants.files.finding import Form
 from plants.files.model_file import ModelFile
+from plants.realization.model import Plane, shape_of
+from plants.signals import as_texts
 from synthesis.certificate.figures import Certificate
 from synthesis.controllers.controller import Controller
-from synthesis.controllers.forms import (
-    Sampling,
-    discretized,
-    error_feedback,
-    error_transfer_function,
-    pid,
-)
+from synthesis.controllers.forms import Sampling, rewired, wired
+from synthesis.controllers.pid_form import per_loop, pid
+from synthesis.controllers.wiring import wiring_of
 from synthesis.request import Design
 
 _FORMULAS: dict[str, Sampling] = {
@@ -27,16 +28,26 @@ _FORMULAS: dict[str, Sampling] = {
     "BackwardEuler": "backward",
     "Trapezoidal": "tustin",
 }
+# Keys may be in either case, so a PID's weights b and c arrive as B and C.
+_PID_KEYS = ("ki", "kd", "tf", "N", "ti", "td", "B", "C", "IFormula", "DFormula")
+_NO_RULE = (
+    'no rule is named, and MATLAB\'s pid uses forward Euler: for that, add sampling = "forward"'
+)
 
 
 class ControllerFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-controller"
     ROLE: ClassVar[str] = "controller"
-    FORMS: ClassVar[dict[str, tuple[str, ...]]] = {
-        "F": ("F", "G", "H"),
-        **ModelFile.FORMS,
-        "kp": ("kp",),
-    }
+    FORMS: ClassVar[tuple[Form, ...]] = (
+        Form("own", ("F", "G", "H"), ("P", "J", "Q")),
+        *ModelFile.FORMS,
+        Form("pid", ("kp",), _PID_KEYS),
+        Form("pid", ("ki",), _PID_KEYS, weak=True),
+        Form("pid", ("kd",), _PID_KEYS, weak=True),
+        Form("static", ("K",), ("Q",), weak=True),
+        Form("static", ("J",), ("Q",), weak=True),
+        Form("matrices", ("D",), weak=True),
+    )
     ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {"discretization": "sampling"}
 
     sampling: Sampling = "tustin"
@@ -46,9 +57,10 @@ class ControllerFile(ModelFile):
     H: Any = None
     J: Any = None
     Q: Any = None
+    K: Any = None
     kp: Any = None
-    ki: Any = 0.0
-    kd: Any = 0.0
+    ki: Any = None
+    kd: Any = None
     tf: Any = None
     N: Any = None
     ti: Any = None
@@ -57,78 +69,101 @@ class ControllerFile(ModelFile):
     DFormula: Any = None
     initial_state: Any = None
     original: Any = None
-    # Written for people to read, and never used: a certificate is always recomputed.
+    # Written for people to read. Nothing is proved from them: a certificate is always recomputed.
     method: Any = None
     certificate: Any = None
 
-    def build(self, dt: float | None = None, *, resample: bool = False) -> Controller:
-        """A continuous controller takes `dt` if it has no period, or if `resample`."""
+    def build(self, name: str, dt: float | None = None, *, resample: bool = False) -> Controller:
+        """`name` is for a controller that has none.
+
+        One that is continuous or has no state takes `dt` if it has no period, or if `resample`.
+        """
         form = self.form()
-        continuous = self.continuous or form == "kp"
-        follows = continuous and dt is not None and (resample or self.dt is None)
-        dt = self.period(dt if follows else self.dt)
+        timeless = form == "static" or (form == "matrices" and not self._has_state())
+        continuous = self.continuous or form == "pid"
+        follows = (continuous or timeless) and dt is not None and (resample or self.dt is None)
+        period_s = self.period(dt if follows else self.dt)
         if "sampling" in self.model_fields_set and not continuous:
             raise InputError(
                 "a sampling rule is given for a discrete model. Add continuous = true."
             )
-        if form == "kp":
-            controller = self._pid(dt)
-        elif form in ("den", "poles"):
-            controller = error_transfer_function(
-                *self.fraction(), dt=dt, continuous=continuous, sampling=self.sampling
-            )
-        else:
-            controller = self._state_space(form, dt)
-            controller = discretized(controller, self.sampling) if continuous else controller
+        controller = self._controller(form, period_s)
         with located("original"):
-            original = None if self.original is None else self.parse(self.original).build()
-        name = self.name or controller.name
+            original = None if self.original is None else self.parse(self.original).build("")
+        name = self.name or name or controller.name
         return replace(controller, name=name, initial_state=self.initial_state, original=original)
 
-    def _state_space(self, form: str, dt: float) -> Controller:
-        if form == "F":
-            return Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
-        system = state_space(*self.matrices(), dt=dt)
-        return error_feedback((system.A, system.B, system.C, system.D), dt, "")
+    def _has_state(self) -> bool:
+        return self.A is not None and as_array("A", self.A).size > 0
+
+    def _controller(self, form: str, dt: float) -> Controller:
+        if form == "pid":
+            given = self._pid(dt)
+        elif form == "static":
+            J = self.J if self.K is None else 0.0 - as_array("K", self.K)
+            law = "u = J y + Q r" if self.K is None else "u = -K y + Q r"
+            given = Controller(J=J, Q=self.Q, dt=dt, notes=(f"static, {law}",))
+        elif form == "own":
+            given = Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
+        else:
+            model = self.model()
+            count = shape_of(model)[1]
+            wiring = wiring_of(as_texts("input_names", self.input_names, count), count)
+            delays = self.delays(shape_of(model), dt, self.continuous)
+            return wired(model, wiring, Plane(self.continuous, dt), self.sampling, delays)
+        # A delay on a measurement is also one on its reference, as it would be on their difference.
+        delays = self.delays(given.J.shape, dt, self.continuous or self.dt is None)
+        if given.references == delays.shape[1]:
+            on_references = delays
+        else:
+            on_references = np.repeat(delays.min(axis=1)[:, None], given.references, axis=1)
+        unsampled = form == "own" and self.continuous
+        if not (unsampled or delays.any()):
+            return given
+        result = rewired(given, unsampled, self.sampling, np.hstack([delays, on_references]))
+        notes = result.notes if form == "own" else (*given.notes, *result.notes[1:])
+        return replace(result, name=given.name, notes=notes)
 
     def _pid(self, dt: float) -> Controller:
         """The parallel form, or with `ti` and `td` the standard one, where the filter is td / N."""
-        for weight in (self.B, self.C):
-            if isinstance(weight, int | float) and weight != 1:
-                raise InputError("set-point weights b and c are not read. Give F, G, P, H, J, Q.")
-        kp, ki, kd = (as_number(key, getattr(self, key)) for key in ("kp", "ki", "kd"))
-        if (self.given("ti", "td") and (ki or kd)) or len(self.given("tf", "N")) > 1:
+        defaults = {"kp": 0, "ki": 0, "kd": 0, "tf": 0, "td": 0, "B": 1, "C": 1, "ti": 1, "N": 1}
+        # MATLAB writes an absent integral time or filter as Inf.
+        given = {key: getattr(self, key) for key in self.given(*defaults)}
+        for key in ("ti", "N"):
+            if isinstance(given.get(key), float) and given[key] == math.inf:
+                del given[key]
+        kp, ki, kd, tf, td, b, c, ti, N = per_loop(**defaults | given)
+        if (self.given("ti", "td") and (ki.any() or kd.any())) or len(self.given("tf", "N")) > 1:
             raise InputError("the PID is given twice over. Give ki, kd or ti, td; and tf or N.")
-        td = None if self.td is None else as_number("td", self.td)
-        ki = ki if _unlimited(self.ti) else kp / as_positive("ti", self.ti)
-        tf = 0 if self.tf is None else self.tf
-        tf = tf if _unlimited(self.N) else (td or 1) / as_positive("N", self.N)
-        formulas = {
-            rule for rule in (self.IFormula, self.DFormula) if isinstance(rule, str) and rule
-        }
-        if len(formulas) > 1:
-            raise InputError("IFormula and DFormula differ. Use one rule, or give num and den.")
-        rule = (
-            _FORMULAS[as_choice("formula", formulas.pop(), _FORMULAS)]
-            if formulas
-            else self.sampling
+        if min(ti.min(), N.min()) <= 0:
+            raise InputError(f"ti or N is {min(ti.min(), N.min()):g}. Give a number above zero.")
+        with np.errstate(over="ignore"):
+            ki = kp / ti if "ti" in given else ki
+            kd = kp * td if "td" in given else kd
+            tf = np.where(td, td, 1) / N if "N" in given else tf
+        named = [
+            _FORMULAS[as_choice("formula", formula, _FORMULAS)]
+            for formula in (self.IFormula, self.DFormula)
+            if isinstance(formula, str) and formula
+        ]
+        integral, derivative = (named[0], named[-1]) if named else (self.sampling, None)
+        controller = pid(
+            kp, ki, kd, tf=tf, b=b, c=c, dt=dt, sampling=integral, derivative_sampling=derivative
         )
-        return pid(kp, ki, kd if td is None else kp * td, tf=tf, dt=dt, sampling=rule)
-
-
-def _unlimited(value: Any) -> bool:
-    """MATLAB writes an absent integral time or filter as Inf."""
-    return value is None or (isinstance(value, float) and value == math.inf)
+        if named or "sampling" in self.model_fields_set or not controller.order:
+            return controller
+        return replace(controller, notes=(*controller.notes, _NO_RULE))
 
 
 def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:
     """Read a controller from JSON, TOML, ``.mat`` or ``.npz``.
 
-    `dt` is the period for PID gains or a continuous controller whose file states none. A
-    certificate in the file is ignored: call `certify`.
+    `dt` is the period for PID gains, or a static or continuous controller, whose file states none.
+    A nameless controller takes its file's name. A certificate in the file is ignored: call
+    `certify`.
     """
     with located(path):
-        return ControllerFile.parse(read_document(path)).build(dt)
+        return ControllerFile.parse(read_document(path)).build(Path(path).stem, dt)
 
 
 def save_controller(controller: Controller | Design, path: PathLike) -> None:

@@ -6,7 +6,7 @@ from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
 from plants import Plant
-from plants.realization import balanced
+from plants.realization.forms import balanced
 from synthesis.controllers.fractions import describe_roots, plant_fraction
 
 

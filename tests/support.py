@@ -1,9 +1,12 @@
 """Independent references, and random models."""
 
+import io
+
 import control
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 import plants
 from encrypted_runtime import simulate
@@ -105,3 +108,9 @@ def integer_mimo(seed):
     plant = plants.state_space(F - G @ K - L @ H, L, -K, dt=0.1)
     extra = {"P": random.normal(size=(3, 3)), "Q": random.normal(size=(2, 3)), "J": 1e-3 * H @ G}
     return plant, Controller(F=F, G=G, H=H, dt=0.1, initial_state=[1, -2, 0.5], **extra)
+
+
+def mat(variables, **options):
+    with io.BytesIO() as file:
+        savemat(file, variables, **options)
+        return file.getvalue()

@@ -24,6 +24,7 @@ EXPORTS = {
         "save_plant",
         "state_space",
         "transfer_function",
+        "zero_pole_gain",
     ],
     "synthesis": [
         "Certificate",

@@ -2,8 +2,6 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +13,6 @@ from cipherloop_core.formats.npz import parse_npz
 from cipherloop_core.formats.text import parse_text
 
 _ARCHIVES = {".mat": parse_mat, ".npz": parse_npz}
-
-
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Start the message of any `InputError` from the block with the place that it is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def read_document(path: PathLike) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import difflib
 import reprlib
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -53,6 +53,9 @@ class Schema(BaseModel):
                     f"{keys[name]!r} and {key!r} both give {name}, and differ. Keep one."
                 )
         document = {name: _plain(key, document[key]) for name, key in keys.items()}
+        for name, value in document.items():
+            if isinstance(value, str):
+                document[name] = _spelled(value, get_args(cls.model_fields[name].annotation))
         try:
             return cls.model_validate(document)
         except ValidationError as error:
@@ -64,11 +67,6 @@ class Schema(BaseModel):
 
     def given(self, *keys: str) -> list[str]:
         return [key for key in keys if getattr(self, key) is not None]
-
-    def require(self, *keys: str) -> None:
-        missing = [key for key in keys if getattr(self, key) is None]
-        if missing:
-            raise InputError(f"{' and '.join(missing)} missing. Give all of {', '.join(keys)}.")
 
 
 class VersionedSchema(Schema):
@@ -98,8 +96,9 @@ class VersionedSchema(Schema):
         return super().parse(document)
 
     @classmethod
-    def header(cls) -> dict[str, Any]:
-        return {"format": cls.FORMAT, "version": cls.VERSION}
+    def header(cls, version: int = 1) -> dict[str, Any]:
+        """Give the lowest `version` that has all the keys written, so older releases read it."""
+        return {"format": cls.FORMAT, "version": version}
 
 
 def _plain(key: str, value: Any) -> Any:
@@ -128,7 +127,16 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def as_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """The choice that `value` names, in any letter case."""
     choices = list(choices)
-    if not isinstance(value, str) or value not in choices:
+    if (choice := _spelled(value, choices)) not in choices:
         raise InputError(f"unknown {name} {reprlib.repr(value)}. {suggestion(str(value), choices)}")
-    return value
+    return str(choice)
+
+
+def _spelled(value: Any, choices: Iterable[Any]) -> Any:
+    """The choice that differs from `value` at most in letter case, or else `value`."""
+    if not isinstance(value, str):
+        return None if isinstance(value, np.ndarray) else value
+    folded = value.strip().lower()
+    return next((c for c in choices if isinstance(c, str) and c.lower() == folded), value)

@@ -12,8 +12,8 @@ import zmq
 from zmq.utils import z85
 
 from cipherloop_core.atomic import PathLike
-from cipherloop_core.errors import InputError
-from cipherloop_core.formats.documents import located, read_document
+from cipherloop_core.errors import InputError, located
+from cipherloop_core.formats.documents import read_document
 from cipherloop_core.formats.schema import VersionedSchema
 
 _FILE = "credentials.json"

@@ -26,8 +26,8 @@ class Options:
     packed: bool = True
 
     def __post_init__(self) -> None:
-        as_choice("scheme", self.scheme, SCHEMES)
-        as_choice("mode", self.mode, MODES)
+        scheme = as_choice("scheme", self.scheme, SCHEMES)
+        set_fields(self, scheme=scheme, mode=as_choice("mode", self.mode, MODES))
         if not isinstance(self.hide_gains, bool | np.bool_):
             raise InputError(f"hide_gains is {self.hide_gains!r}. Give True or False.")
         if self.tolerance is not None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from cipherloop_core.arrays import as_number, as_positive
 from cipherloop_core.formats.schema import as_choice
+from plants.building import state_space
 from plants.catalogue.pendulum import cart_pendulum
-from plants.linear import Plant, state_space
+from plants.linear import Plant
 
 
 def dc_motor(
@@ -27,7 +28,17 @@ def dc_motor(
     A = [[-b / J, K / J], [-K / L, -R / L]]
     source = "Control Tutorials for MATLAB and Simulink, DC motor speed"
     return state_space(
-        A, [0, 1 / L], [1, 0], dt=dt, continuous=True, name="dc-motor", source=source
+        A,
+        [0, 1 / L],
+        [1, 0],
+        dt=dt,
+        continuous=True,
+        name="dc-motor",
+        source=source,
+        input_names="voltage",
+        input_units="V",
+        output_names="speed",
+        output_units="rad/s",
     )
 
 
@@ -51,6 +62,10 @@ def quadruple_tank(*, valve_1: float = 0.7, valve_2: float = 0.6, dt: float = 2.
         continuous=True,
         name="quadruple-tank",
         source="K. H. Johansson, IEEE Trans. Control Systems Technology 8(3), 2000",
+        input_names=["pump 1", "pump 2"],
+        input_units=["V", "V"],
+        output_names=["level 1", "level 2"],
+        output_units=["V", "V"],
     )
 
 
@@ -71,7 +86,18 @@ def two_mass_drive(
     k, c = as_positive("stiffness_n_m", stiffness_n_m), as_number("damping_n_m_s", damping_n_m_s)
     A = np.block([[np.zeros((2, 2)), np.eye(2)], [k * twist, c * twist]])
     B = [0, 0, 1 / inertia[0][0], 0]
-    return state_space(A, B, [0, 1, 0, 0], dt=dt, continuous=True, name="two-mass-drive")
+    return state_space(
+        A,
+        B,
+        [0, 1, 0, 0],
+        dt=dt,
+        continuous=True,
+        name="two-mass-drive",
+        input_names="torque",
+        input_units="N m",
+        output_names="load angle",
+        output_units="rad",
+    )
 
 
 def levitated_ball(*, gap_m: float = 0.02, coil_lag_s: float = 0.01, dt: float = 0.005) -> Plant:
@@ -81,7 +107,17 @@ def levitated_ball(*, gap_m: float = 0.02, coil_lag_s: float = 0.01, dt: float =
     """
     gravity, gap, lag = 9.81, as_positive("gap_m", gap_m), as_positive("coil_lag_s", coil_lag_s)
     A = np.array([[0, 1, 0], [2 * gravity / gap, 0, 2 * gravity], [0, 0, -1 / lag]])
-    return state_space(A, [0, 0, 1 / lag], [1, 0, 0], dt=dt, continuous=True, name="levitated-ball")
+    return state_space(
+        A,
+        [0, 0, 1 / lag],
+        [1, 0, 0],
+        dt=dt,
+        continuous=True,
+        name="levitated-ball",
+        input_names="relative coil command",
+        output_names="height",
+        output_units="m",
+    )
 
 
 MODELS: dict[str, Callable[..., Plant]] = {
@@ -96,6 +132,5 @@ MODELS: dict[str, Callable[..., Plant]] = {
 def built_in(model: str, /, **parameters: float) -> Plant:
     """A plant of the catalogue by name, such as "dc-motor". An unknown name lists them all."""
     build = MODELS[as_choice("model", model, MODELS)]
-    for key in parameters:
-        as_choice("parameter", key, inspect.signature(build).parameters)
-    return build(**parameters)
+    known = inspect.signature(build).parameters
+    return build(**{as_choice("parameter", key, known): v for key, v in parameters.items()})

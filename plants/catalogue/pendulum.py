@@ -6,7 +6,8 @@ import numpy as np
 
 from cipherloop_core.arrays import Array, as_number, as_positive
 from cipherloop_core.formats.schema import as_choice
-from plants.linear import Plant, state_space
+from plants.building import state_space
+from plants.linear import Plant
 from plants.nonlinear import NonlinearPlant
 
 
@@ -59,6 +60,10 @@ class _Rig:
             continuous=True,
             name="cart-pendulum",
             source="Lee, Lee and Kim, arXiv:2505.00481, section III-D",
+            input_names="force",
+            input_units="N",
+            output_names="cart position",
+            output_units="m",
         )
 
 
@@ -86,7 +91,6 @@ def cart_pendulum(
 
 def nonlinear_cart_pendulum(**parameters: float) -> NonlinearPlant:
     """The cart-pendulum with its sines and cosines. It takes the arguments of `cart_pendulum`."""
-    for key in parameters:
-        as_choice("parameter", key, (field.name for field in fields(_Rig)))
-    rig = _Rig(**parameters)
+    known = [field.name for field in fields(_Rig)]
+    rig = _Rig(**{as_choice("parameter", key, known): v for key, v in parameters.items()})
     return NonlinearPlant(rig.rates, rig.linearized(), continuous=True, vectorized=True)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from cipherloop_core.errors import CipherloopError, InputError
-from cipherloop_core.formats.documents import located, read_bytes, read_document
+from cipherloop_core.errors import CipherloopError, InputError, located
+from cipherloop_core.formats.documents import read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import RunStoppedError
 from scenarios.scenario import build_scenario

@@ -15,6 +15,7 @@ from cipherloop_core.arrays import (
     as_square,
     as_vector,
     frozen,
+    optional_matrix,
     require_at_most,
     require_same_period,
     set_fields,
@@ -22,8 +23,7 @@ from cipherloop_core.arrays import (
 from cipherloop_core.errors import InputError
 from plants import Plant
 from plants.foreign import control_system, scipy_system
-from plants.linear import optional_matrix
-from plants.realization import Matrices
+from plants.realization.model import Matrices
 
 # Beyond this a double no longer tells an integer from its neighbours.
 LARGEST_INTEGER = 2**53
@@ -34,7 +34,8 @@ class Controller:
     """``x[k+1] = F x[k] + G y[k] + P r[k]``, ``u[k] = H x[k] + J y[k] + Q r[k]``.
 
     ``u`` goes to the plant as it is: there is no hidden minus sign. `P`, `J` and `Q` default to
-    zeros. The matrices are checked, copied and read-only; `F` has an integer type if it can.
+    zeros, and a static controller needs only `J`. The matrices are checked, copied and read-only;
+    `F` has an integer type if it can.
 
     Attributes
     ----------
@@ -44,6 +45,8 @@ class Controller:
         ``x[0]``; zeros by default.
     original
         The controller that this one was converted from, if it was.
+    notes
+        How the matrices came from the controller that was given: its form, sampling and delays.
     """
 
     F: Array
@@ -56,13 +59,14 @@ class Controller:
     name: str
     initial_state: Array
     original: "Controller | None"
+    notes: tuple[str, ...]
 
     def __init__(
         self,
         *,
-        F: ArrayLike,
-        G: ArrayLike,
-        H: ArrayLike,
+        F: ArrayLike = (),
+        G: ArrayLike = (),
+        H: ArrayLike = (),
         P: ArrayLike | None = None,
         J: ArrayLike | None = None,
         Q: ArrayLike | None = None,
@@ -70,8 +74,11 @@ class Controller:
         name: str = "",
         initial_state: ArrayLike | None = None,
         original: "Controller | None" = None,
+        notes: tuple[str, ...] = (),
     ) -> None:
         F = as_square("F", F)
+        if F.size == 0 and J is None:
+            raise InputError("the controller is empty. Give F, G and H, or J alone.")
         order, each_state = len(F), "for each state of F"
         # With no state, only J tells the sizes.
         inputs, outputs = (None, None) if order else np.atleast_2d(as_array("J", J)).shape
@@ -95,6 +102,7 @@ class Controller:
             name=name,
             initial_state=as_vector("initial_state", start, order, "state of the controller"),
             original=original,
+            notes=tuple(notes),
         )
 
     @property
@@ -111,6 +119,12 @@ class Controller:
     def is_integer(self) -> bool:
         """Whether every entry of `F` is an integer."""
         return self.F.dtype.kind == "i"
+
+    def describe(self) -> str:
+        """What was understood, in a line: order, signals, period and the `notes`."""
+        inputs, outputs = self.J.shape
+        signals = f"from {outputs} y and {self.references} r to {inputs} u"
+        return "; ".join([f"order {self.order}, {signals}, period {self.dt:g} s", *self.notes])
 
     def to_control(self) -> Any:
         """As a python-control ``StateSpace`` from the inputs ``y[0].., r[0]..`` to ``u``."""
@@ -130,12 +144,15 @@ def require_compatible(plant: Plant, controller: Controller) -> None:
     require_same_period(plant.dt, controller.dt)
     inputs, outputs = controller.J.shape
     if (inputs, outputs) != (plant.inputs, plant.outputs):
+        remedy = "Give a controller made for this plant."
+        if (controller.order, inputs, outputs) == (0, plant.inputs, plant.order):
+            remedy = "For state feedback, let the plant measure its state: make C the identity."
         raise InputError(
             f"the plant has {plant.inputs} input(s) and {plant.outputs} output(s), but the "
             f"controller drives {inputs} (rows of H) and measures {outputs} (columns of G). "
-            "Give a controller made for this plant."
+            + remedy
         )
-    if np.linalg.svd(np.eye(inputs) - controller.J @ plant.D, compute_uv=False)[-1] < 1e-12:
+    if np.abs(1 - np.linalg.eigvals(controller.J @ plant.D)).min() < 1e-12:
         raise InputError(
             f"the plant's feedthrough D = {plant.D.tolist()} and the controller's J = "
             f"{controller.J.tolist()} form an algebraic loop with no solution: I - J D is "

@@ -10,7 +10,7 @@ from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
 from plants import Plant
-from plants.realization import balanced
+from plants.realization.forms import balanced
 from synthesis.controllers.fractions import ControllerFraction, describe_roots, shared_roots
 from synthesis.controllers.regulator import regulator
 from synthesis.paper.algorithms import (

@@ -8,7 +8,7 @@ from scipy.linalg import qr, schur
 
 from cipherloop_core.arrays import Array
 from plants import Plant
-from plants.realization import balanced
+from plants.realization.forms import balanced
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.regulator import regulator
 from synthesis.search.family import Grid, Response, decay_rate

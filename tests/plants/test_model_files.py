@@ -8,12 +8,12 @@ import tracemalloc
 import zipfile
 import zlib
 
+import control
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, sparse
-from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 from scipy.linalg import block_diag
 
@@ -22,7 +22,7 @@ import synthesis
 from plants import CipherloopError, InfeasibleError, InputError
 from plants.files.plant_file import PlantFile
 from synthesis.controller_file import ControllerFile
-from tests.support import as_ss, pole_radius, seeds
+from tests.support import as_ss, mat, pole_radius, seeds
 
 A, B, C = [[1.2, 0.1, 0], [0, 0.5, 1], [0, -0.25, 0.5]], [[0], [0], [1]], [[2, 0, 0]]
 SS = {"A": A, "B": B, "C": C, "D": [[0]], "dt": 0.1}
@@ -32,12 +32,6 @@ POLES = [1.2, 0.5 + 0.5j, 0.5 - 0.5j]
 NAMED = json.dumps(SS | {"name": "Moteur à 20 °C"}, indent=1, ensure_ascii=False)
 TOML = "\n".join(f"{key} = {value}" for key, value in SS.items())
 POINTS = np.exp(1j * np.array([0.1, 1, 3]))
-
-
-def mat(variables, **options):
-    with io.BytesIO() as file:
-        savemat(file, variables, **options)
-        return file.getvalue()
 
 
 def npz(variables, save=np.savez):
@@ -83,6 +77,11 @@ FORMS = {
     "sparse.mat": mat(SS | {"A": sparse.csc_matrix(A), "B": np.int16(B), "C": np.uint8(C)}),
     "struct.mat": mat({"motor": {key: SS[key] for key in "ABCD"}, "Ts": 0.1}),
     "workspace.mat": mat(SS | {"b": 0.3, "K": [1, 2], "log": np.zeros(10**6)}, do_compression=True),
+    "strangers.mat": mat(
+        SS
+        | {"mask": sparse.csc_matrix(np.eye(3, dtype=bool)), "version": "draft", "format": "long"}
+        | {"notes": {"tags": np.array(["ab", "cd"])}, "gain": "high", "source": 3.5, "offset": 1}
+    ),
     "two-structs.mat": mat({"plant": SS, "controller": tf([1], [1, 0])}),
     "tfdata.mat": mat({"num": cell([0, 0, 0, 0.2]), "den": cell(DEN), "Ts": 0.1}),
     "zpk.mat": mat({"z": np.zeros((0, 1)), "p": np.array(POLES)[:, None], "k": 0.2, "Ts": 0.1}),
@@ -108,7 +107,7 @@ FORMS = {
 def test_every_form_gives_a_controller_for_the_clean_plant(write, name):
     plant = plants.load_plant(write(name, FORMS[name]))
     assert as_ss(plant)(POINTS) == pytest.approx(as_ss(CLEAN)(POINTS), rel=1e-10)
-    assert plant.name in ("", "motor", "Moteur à 20 °C")
+    assert plant.name in (name.split(".")[0], "motor", "Moteur à 20 °C")
     controller = synthesis.stabilize(plant, pole_radius=0.9).controller
     assert synthesis.certify(CLEAN, controller).holds
     assert pole_radius(CLEAN, controller) < 0.9001
@@ -133,8 +132,8 @@ def test_a_continuous_matlab_delay_is_in_seconds(write):
     lag = {"num": [1], "den": [1, 1], "continuous": True, "Ts": 0.1}
     assert plants.load_plant(write("p.json", lag | {"InputDelay": 0.3})).order == 4
     assert plants.load_plant(write("p.json", lag), dt=0.5).A.item() == pytest.approx(np.exp(-0.5))
-    with pytest.raises(InputError, match=r"2\.5 samples of 0\.1 s"):
-        plants.load_plant(write("p.json", lag | {"InputDelay": 0.25}))
+    with pytest.raises(InputError, match=r"2\.5 samples of 0\.1 s.*continuous model"):
+        plants.load_plant(write("p.json", lag | {"continuous": False, "InputDelay": 2.5}))
 
 
 def element(kind, body):
@@ -164,7 +163,10 @@ REFUSED = {
         "-0,5 in line 1.*decimal comma",
     ),
     "comma-quoted.json": (SS | {"dt": "0,1"}, "decimal comma. Write 0.1"),
-    "ss.mat": (saved_object(b"G", b"ss"), r"G is a MATLAB ss object.*ssdata\(G\); save"),
+    "ss.mat": (
+        saved_object(b"G", b"ss"),
+        r"G is a MATLAB ss object.*ssdata\(absorbDelay\(G\)\); save",
+    ),
     "tf.mat": (
         mat({"sys": MatlabObject(np.zeros((1, 1), [("num", object)]), "tf")}),
         "MATLAB tf object",
@@ -174,6 +176,10 @@ REFUSED = {
     "model.pkl": (pickle.dumps(SS), "never loaded"),
     "descriptor.mat": (mat(SS | {"E": 2 * np.eye(3)}), "descriptor"),
     "minutes.mat": (mat(SS | {"TimeUnit": "minutes"}), "TimeUnit.*seconds"),
+    "dropped.json": (tf(NUM, DEN, gain=2), "gain has no meaning beside num, den"),
+    "affine.mat": (mat({"G": SS | {"Offsets": {"u": 1}}}), "Offsets makes the model affine"),
+    "lone-pair.json": ({"poles": [[0.5, 0.2]], "gain": 1, "dt": 1}, "conjugate pairs"),
+    "names.json": (SS | {"output_names": ["a", "b"]}, "Give a list of 1 text"),
     "twice.json": ('{"dt": 1, "dt": 2}', "appears twice"),
     "two-periods.json": (SS | {"Ts": 0.2}, "'dt' and 'Ts' both"),
     "two-forms.json": (SS | tf(NUM, DEN), "several forms"),
@@ -323,3 +329,27 @@ def test_wrong_values_never_give_a_traceback(tmp_path_factory, base, continuous,
     path = tmp_path_factory.getbasetemp() / "junk.json"
     path.write_text(json.dumps(base | {"continuous": continuous} | changes))
     read_both_ways(path)
+
+
+def test_a_file_that_says_neither_period_nor_time_base(write):
+    path = write("lag.mat", mat({"A": -1, "B": 1, "C": 1}))
+    with pytest.raises(InputError, match=r"--dt.*--continuous"):
+        plants.load_plant(path)
+    assert plants.load_plant(path, dt=0.5).A.item() == -1
+    assert plants.load_plant(path, dt=0.5, continuous=True).A.item() == np.exp(-0.5)
+    laplace = write("s.json", tf([1], [1, 1], Variable="S"))
+    assert plants.load_plant(laplace).A.item() == pytest.approx(np.exp(-0.1))
+    with pytest.raises(InputError, match="both as discrete and as continuous"):
+        plants.load_plant(write("z.json", SS | {"continuous": False}), continuous=True)
+
+
+def test_signals_keep_their_names(write, tmp_path):
+    names = np.array([["level"], ["flow"]], object)
+    matlab = SS | {"C": np.eye(2, 3), "D": 0, "OutputName": names, "InputName": "valve"}
+    plant = plants.load_plant(write("tank.mat", mat({"G": matlab | {"InputUnit": "%"}})))
+    plants.save_plant(plant, tmp_path / "saved.json")
+    for read in (plant, plants.load_plant(tmp_path / "saved.json")):
+        assert (read.name, *read.input_labels) == ("tank", "valve (%)")
+        assert read.output_labels == ("level", "flow")
+    labelled = control.ss(as_ss(CLEAN), outputs="angle")
+    assert plants.from_system(labelled).describe().startswith("order 3, from u1 to angle")

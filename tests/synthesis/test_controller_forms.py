@@ -9,10 +9,12 @@ import pytest
 from scipy import signal
 
 import plants
+import scenarios
 import synthesis
 from encrypted_runtime import EncryptedController, simulate
 from plants import InfeasibleError, InputError
-from tests.support import as_ss, feedback_part, pole_radius
+from synthesis.controllers.forms import as_loop
+from tests.support import as_ss, feedback_part, mat, pole_radius
 
 s = control.tf("s")
 PID = 25 + 50 / s + 0.8 * s / (0.05 * s + 1)
@@ -138,6 +140,122 @@ def test_matlabs_pid_properties(write):
     gains = {"Kp": 1, "Ki": 2, "Ts": 0.1}
     forward = synthesis.load_controller(write("c.json", gains | {"IFormula": "ForwardEuler"}))
     assert forward.Q.item() == 1
-    with pytest.raises(InputError, match="set-point weights"):
-        synthesis.load_controller(write("c.json", gains | {"b": 0, "c": 0}))
     assert synthesis.certify(MOTOR, control.tf(3, 1)).order == 0
+
+
+def paths(c):
+    """The responses to y and to r."""
+    return feedback_part(c)(POINTS), control.ss(c.F, c.P, c.H, c.Q, c.dt)(POINTS)
+
+
+def tustin(system):
+    return control.c2d(system, 0.05, "tustin")(POINTS)
+
+
+@pytest.mark.parametrize(
+    ("keys", "Q"),
+    [
+        ({"K": [[0.1, 0.2]]}, [[0, 0]]),
+        ({"K": [0.1, 0.2], "Q": 3}, [[3]]),
+        ({"J": [[-0.1, -0.2]]}, [[0, 0]]),
+        ({"D": [[0.1, 0.2]]}, [[0.1, 0.2]]),
+        ({"A": [], "B": [], "C": [], "D": [[0.1, 0.2]]}, [[0.1, 0.2]]),
+    ],
+)
+def test_static_controllers(write, keys, Q):
+    for path in (write("c.json", keys), write("c.mat", mat(keys))):
+        c = synthesis.load_controller(path, dt=0.05)
+        assert (c.order, c.J.tolist(), c.Q.tolist()) == (0, [[-0.1, -0.2]], Q)
+    both_states = plants.state_space(MOTOR.A, MOTOR.B, np.eye(2), dt=0.05)
+    run = simulate(both_states, c, steps=10, initial_state=[1, 0])
+    assert run.encrypted.u[0] == pytest.approx(-0.1, abs=run.input_error_bound)
+    with pytest.raises(InputError, match="make C the identity"):
+        synthesis.certify(MOTOR, c)
+
+
+def test_integral_action_alone_and_set_point_weights(write):
+    only = synthesis.load_controller(write("c.json", {"ki": 10}), dt=0.05)
+    assert paths(only)[1] == pytest.approx(tustin(10 / s))
+    gains = {"kp": 25, "ki": 50, "kd": 0.8, "tf": 0.05, "b": 0.5, "c": 0}
+    for path in (write("c.json", gains), write("c.mat", mat({"C": gains, "b": 9}))):
+        to_y, to_r = paths(synthesis.load_controller(path, dt=0.05))
+        assert (-to_y, to_r) == (pytest.approx(tustin(PID)), pytest.approx(tustin(12.5 + 50 / s)))
+
+
+def test_decentralised_loops(write):
+    c = synthesis.load_controller(write("c.toml", "kp = [3, 2]\nti = [30, 40]"), dt=0.05)
+    to_r = paths(c)[1]
+    assert to_r[0, 0] == pytest.approx(tustin(3 + 0.1 / s))
+    assert to_r[1, 1] == pytest.approx(tustin(2 + 0.05 / s))
+    assert not to_r[0, 1].any() and not to_r[1, 0].any() and c.is_integer
+    with pytest.raises(InputError, match="kp has 2 entries"):
+        synthesis.pid([1, 2], [1, 2, 3], dt=1)
+
+
+@pytest.mark.parametrize("kd", [0, 0.8])
+def test_each_term_by_its_own_rule(write, kd):
+    keys = {"Kp": 25, "Ki": 50, "Kd": kd, "Tf": 0.05, "Ts": 0.05}
+    rules = {"IFormula": "BackwardEuler", "DFormula": "trapezoidal"}
+    c = synthesis.load_controller(write("c.mat", mat(keys | rules)))
+    derivative = kd * tustin(s / (0.05 * s + 1))
+    assert paths(c)[1] == pytest.approx(25 + 2.5 * POINTS / (POINTS - 1) + derivative)
+    assert "integral by backward Euler" in c.describe() and "MATLAB" not in c.describe()
+    silent = synthesis.load_controller(write("c.mat", mat(keys))).describe()
+    assert "by Tustin's rule" in silent and 'add sampling = "forward"' in silent
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"num": [30, -27], "den": [1, -1]},
+        {"A": 1, "B": 1, "C": 3, "D": 30},
+        {"F": 1, "G": -1, "P": 1, "H": 3, "J": -30, "Q": 30},
+        {"Kp": 30, "Ki": 60, "IFormula": "ForwardEuler"},
+    ],
+    ids=lambda keys: next(iter(keys)),
+)
+def test_a_controllers_delay_is_honoured(write, keys):
+    late = synthesis.load_controller(
+        write("c.mat", mat({"C": keys | {"InputDelay": 10, "Ts": 0.05}}))
+    )
+    expected = (30 + 3 / (POINTS - 1)) * POINTS**-10
+    assert (-paths(late)[0], paths(late)[1]) == (pytest.approx(expected), pytest.approx(expected))
+    assert not synthesis.certify(MOTOR, late).stable
+    assert "delay 0.5 s" in late.describe()
+    workspace = {"controller": keys, "plant": {"num": 1, "den": [1, 0]}, "delay": 10, "Ts": 0.05}
+    assert synthesis.load_controller(write("c.mat", mat(workspace))).order == 1
+
+
+def test_a_controllers_common_integrator_is_cancelled():
+    clumsy = 25 + 50 / s + 1 / s / (0.05 * s + 1)
+    design = synthesis.convert(MOTOR, clumsy)
+    assert design.baseline.order == 2
+    assert "s = 0 cancelled" in design.baseline.describe()
+    assert paths(design.baseline)[1] == pytest.approx(tustin(clumsy))
+
+
+def test_labels_say_which_input_is_which():
+    tanks, gains = plants.built_in("quadruple-tank"), np.array([[1, 2, 3, 4], [5, 6, 7, 8]])
+
+    def taken(inputs, outputs=2):
+        system = control.ss([], [], [], gains[:, : len(inputs)], inputs=inputs, outputs=outputs)
+        c = as_loop(tanks, system)[1]
+        return [*c.J[0], *c.Q[0]]
+
+    assert taken(["r[0]", "r[1]", "y[0]", "y[1]"]) == [3, 4, 1, 2]
+    assert taken(["y2", "ref1", "y1", "ref2"]) == [3, 1, 2, 4]
+    assert taken(["level 2", "level 2 wanted", "level 1", "level 1 wanted"]) == [3, 1, 4, 2]
+    assert taken(["e[1]", "e[0]"], ["pump 2", "pump 1"]) == [-6, -5, 6, 5]
+    assert taken(["e[0]", "e[1]", "y[0]", "y[1]"]) == [2, 2, 1, 2]
+    with pytest.raises(InputError, match="labelled y, r, d, which does not tell"):
+        taken(["y", "r", "d"])
+
+
+def test_any_letter_case(write):
+    lag = {"num": [1], "den": [1, 1], "continuous": True, "sampling": "TUSTIN"}
+    c = synthesis.load_controller(write("c.json", lag), dt=0.05)
+    assert paths(c)[1] == pytest.approx(tustin(1 / (s + 1)))
+    plan = simulate(MOTOR, c, steps=2, reference=1, scheme="CKKS", mode="ReEncrypt").plan
+    assert (plan.scheme, plan.mode) == ("ckks", "reencrypt")
+    text = '[plant]\nmodel = "DC-Motor"\n[encryption]\nscheme = "BFV"\n[run]\nsteps = 2'
+    assert scenarios.load_scenario(write("s.toml", text)).run().plan.scheme == "bfv"
