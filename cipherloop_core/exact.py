@@ -16,7 +16,7 @@ def rational(value: float) -> fmpq:
 
 
 def matrix(array: Array) -> fmpq_mat:
-    return fmpq_mat(*array.shape, [rational(value) for value in array.flat])
+    return fmpq_mat(*array.shape, [rational(v) if v else 0 for v in array.ravel().tolist()])
 
 
 def column(values: Iterable[fmpq]) -> fmpq_mat:
@@ -106,23 +106,38 @@ def radius_bound(balls: Iterable[acb]) -> float:
 
 def on_circle(polynomials: Sequence[fmpq_poly], angles: Array) -> Array:
     """Values at ``exp(j angle)``, a row a polynomial, free of the cancellation of doubles."""
-    with ctx.workprec(PRECISION_BITS + max(exact.degree() for exact in polynomials)):
-        points = [acb(0, float(angle)).exp() for angle in angles]
-        values = [
-            [complex(value) for value in acb_poly(exact).evaluate(points, algorithm="iter")]
-            for exact in polynomials
-        ]
-    return np.array(values, dtype=complex)
+    return np.array(balls_on_circle(polynomials, angles), complex).reshape(len(polynomials), -1)
+
+
+def balls_on_circle(polynomials: Sequence[fmpq_poly], angles: Array) -> list[list[acb]]:
+    """The same to at least half of `PRECISION_BITS`."""
+    values, first = [], PRECISION_BITS + max(exact.degree() for exact in polynomials)
+    points: dict[int, list[acb]] = {}
+    for exact in polynomials:
+        for bits in (first, 4 * first, 16 * first):
+            with ctx.workprec(bits):
+                if bits not in points:
+                    points[bits] = [acb(0, float(angle)).exp() for angle in angles]
+                row = acb_poly(exact).evaluate(points[bits], algorithm="iter")
+            if all(2 * ball.rel_accuracy_bits() > PRECISION_BITS or ball == 0 for ball in row):
+                break
+        values.append(row)
+    return values
 
 
 def numerators(
     A: fmpq_mat, B: fmpq_mat, C: fmpq_mat, D: fmpq_mat, denominator: fmpq_poly
 ) -> list[list[fmpq_poly]]:
     """Numerators of ``C (zI - A)^-1 B + D`` over `denominator`, the characteristic polynomial."""
-    markov, reached = [D], B
+    if C.nrows() < B.ncols():
+        A, B, C, D = (part.transpose() for part in (A, C, B, D))
+        return [list(row) for row in zip(*numerators(A, B, C, D, denominator), strict=True)]
+    # On integers, as rationals would be reduced after every product.
+    (step, unit), (reached, scale) = A.numer_denom(), B.numer_denom()
+    markov = [D]
     for _ in range(A.nrows()):
-        markov.append(C * reached)
-        reached = A * reached
+        markov.append(C * reached / scale)
+        reached, scale = step * reached, scale * unit
 
     def entry(i: int, j: int) -> fmpq_poly:
         series = fmpq_poly([parameter[i, j] for parameter in reversed(markov)])

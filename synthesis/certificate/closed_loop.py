@@ -1,71 +1,51 @@
 """A plant and a controller, joined in exact arithmetic."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
-from flint import acb, fmpq_mat, fmpq_poly
+from flint import acb, acb_mat, ctx
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from plants import Plant
+from synthesis.certificate.transfer import Transfer, loop_polynomial, transfer
 from synthesis.controllers.controller import Controller, require_compatible
 
 Source: TypeAlias = Literal["noise", "load", "reference"]
-Signal: TypeAlias = Literal["measurement", "input"]
+Signal: TypeAlias = Literal["measurement", "input", "command"]
 Response: TypeAlias = Callable[[Array], Array]
+
+# Stands for the angle 0, where an integrator has no value but the closed loop has.
+_NEARLY_ZERO = 2.0**-60
+# With several signals, a loop gain above this in one direction costs doubles too many digits.
+_HIGH_GAIN = 1e3
+# A peak is zoomed in on so many times, with so many points each.
+_ZOOMS, _ZOOM_POINTS = 3, 17
 
 
 class ClosedLoop:
-    """The loop's state is the plant's followed by the controller's.
+    """``noise`` adds to the measurement, and ``load`` to the command to give the plant's input.
 
-    ``noise`` adds to the measurement and ``load`` to the plant's input; the two signals are taken
-    after those additions, so noise to measurement is the sensitivity.
+    Signals are taken after those additions, so noise to measurement is the sensitivity.
     """
 
     def __init__(self, plant: Plant, controller: Controller) -> None:
         require_compatible(plant, controller)
-        A, B, C, D = (exact.matrix(getattr(plant, key)) for key in "ABCD")
-        F, G, P, H, J, Q = (exact.matrix(getattr(controller, key)) for key in "FGPHJQ")
-        n, k, m, p = plant.order, controller.order, plant.inputs, plant.outputs
-        solve = (exact.identity(m) - J * D).inv()
-
-        def close(x: fmpq_mat, z: fmpq_mat, u: fmpq_mat, y: fmpq_mat) -> dict[str, fmpq_mat]:
-            """What a quantity that adds these terms to x+, z+, u and y becomes in the loop."""
-            u = solve * (u + J * y)
-            y = y + D * u
-            return {"state": exact.block([[x + B * u], [z + G * y]]), "input": u, "measurement": y}
-
-        plant_part = close(A, fmpq_mat(k, n), fmpq_mat(m, n), C)
-        controller_part = close(fmpq_mat(n, k), F, H, fmpq_mat(p, k))
-        self.from_state = {
-            key: exact.block([[plant_part[key], controller_part[key]]]) for key in plant_part
-        }
-        r = controller.references
-        self.from_source = {
-            "noise": close(fmpq_mat(n, p), fmpq_mat(k, p), fmpq_mat(m, p), exact.identity(p)),
-            "load": close(fmpq_mat(n, m), fmpq_mat(k, m), exact.identity(m), fmpq_mat(p, m)),
-            "reference": close(fmpq_mat(n, r), P, Q, fmpq_mat(p, r)),
-        }
-        self.A = self.from_state["state"]
-
-    @cached_property
-    def polynomial(self) -> fmpq_poly:
-        return self.A.charpoly()
-
-    @cached_property
-    def _pole_balls(self) -> list[acb]:
-        return exact.root_balls(self.polynomial)
+        self.plant, self.controller = plant, controller
+        self._plant = transfer(plant.A, plant.B, plant.C, plant.D)
+        self._feedback = transfer(controller.F, controller.G, controller.H, controller.J)
+        self._kept_maps = lru_cache(4)(self._maps)
 
     @cached_property
     def poles(self) -> Array:
-        return np.array([complex(ball) for ball in self._pole_balls])
+        return np.array([complex(ball) for ball in _pole_balls(self._plant, self._feedback)])
 
     @cached_property
     def pole_radius(self) -> float:
         """A proved upper bound, tight to the last digit."""
-        return exact.radius_bound(self._pole_balls)
+        return exact.radius_bound(_pole_balls(self._plant, self._feedback))
 
     @cached_property
     def angles(self) -> Array:
@@ -74,29 +54,67 @@ class ClosedLoop:
 
     def response(self, source: Source, signal: Signal) -> Response:
         """A function from angles to the frequency response, shaped (angle, signal, source)."""
-        entry = self.from_source[source]
-        rows = exact.numerators(
-            self.A, entry["state"], self.from_state[signal], entry[signal], self.polynomial
-        )
-        polynomials = [self.polynomial, *(numerator for row in rows for numerator in row)]
+        return partial(self._response, source, signal)
 
-        def at(angles: Array) -> Array:
-            denominator, *values = exact.on_circle(polynomials, angles)
-            return (np.array(values) / denominator).T.reshape(len(angles), len(rows), -1)
-
-        return at
-
-    def peak(self, response: Response) -> float:
-        """The largest singular value over frequency: on the grid, then zoomed in on its maximum."""
+    def peak(self, response: Response, gain: Response | None = None) -> float:
+        """The largest singular value, or other `gain`: on the grid, then around its maximum."""
         angles, largest = self.angles, 0.0
-        for _ in range(4):
-            gains = np.linalg.norm(response(angles), 2, axis=(1, 2))
+        for _ in range(1 + _ZOOMS):
+            values = response(angles)
+            gains = gain(values) if gain else np.linalg.norm(values, 2, axis=(1, 2))
             best = int(gains.argmax())
             largest = max(largest, float(gains[best]))
-            angles = np.linspace(
-                angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)], 17
-            )
+            ends = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
+            angles = np.linspace(*ends, _ZOOM_POINTS)
         return largest
+
+    def _response(self, source: Source, signal: Signal, angles: Array) -> Array:
+        p, m = self._plant.shape
+        maps = self._kept_maps(np.maximum(angles, _NEARLY_ZERO).tobytes(), source == "reference")
+        rows = {"measurement": slice(p), "input": slice(p, p + m), "command": slice(p + m, None)}
+        return maps[:, rows[signal], slice(p) if source == "noise" else slice(p, None)]
+
+    def _maps(self, key: bytes, references: bool) -> Array:
+        """Rows: measurement, input, command. Columns: noise, then load or else `references`.
+
+        With ``S = (I - K P)^-1``, the input is ``S (K noise + load + R r)``.
+        """
+        angles, c, (p, m) = np.frombuffer(key), self.controller, self._plant.shape
+        feedforward = transfer(c.F, c.P, c.H, c.Q) if references else None
+        P, K = self._plant.at(angles), self._feedback.at(angles)
+        R = feedforward.at(angles) if feedforward else np.broadcast_to(np.eye(m), (len(K), m, m))
+        with np.errstate(all="ignore"):
+            gain = np.trace(np.abs(K) @ np.abs(P), axis1=1, axis2=2)
+        plain = gain < (_HIGH_GAIN if m * p > 1 else 1e100)
+        maps = np.empty((len(angles), p + 2 * m, p + R.shape[2]), complex)
+        P, K, R = P[plain], K[plain], R[plain]
+        u = np.linalg.inv(np.eye(m) - K @ P) @ np.concatenate([K, R], axis=2)
+        y = P @ u + np.eye(p, u.shape[2])
+        if m * p == 1:
+            # 1 + P u would lose a small sensitivity.
+            y[:, :, :1] = 1 / (1 - K * P)
+        maps[plain] = np.concatenate([y, u, K @ y], axis=1)
+        if not plain.all():
+            maps[~plain] = self._careful_maps(angles[~plain], feedforward)
+        return maps
+
+    def _careful_maps(self, angles: Array, feedforward: Transfer | None) -> Array:
+        (p, m), maps = self._plant.shape, []
+        with ctx.workprec(2 * exact.PRECISION_BITS):
+            identity = acb_mat(exact.identity(m))
+            others = feedforward.balls_at(angles) if feedforward else [identity] * len(angles)
+            values = (self._plant.balls_at(angles), self._feedback.balls_at(angles), others)
+            for P, K, R in (map(acb_mat.mid, at) for at in zip(*values, strict=True)):
+                both = acb_mat([a + b for a, b in zip(K.tolist(), R.tolist(), strict=True)])
+                u = (identity - K * P).solve(both, algorithm="approx")
+                y = P * u + acb_mat(np.eye(p, u.ncols()).tolist())
+                maps.append(y.tolist() + u.tolist() + (K * y).tolist())
+        return np.array(maps, complex)
+
+
+@lru_cache(8)
+def _pole_balls(plant: Transfer, feedback: Transfer) -> list[acb]:
+    return exact.root_balls(loop_polynomial(plant, feedback))
 
 
 def resolving_angles(

@@ -1,0 +1,105 @@
+"""A system's transfer matrix in exact polynomials, and its values on the unit circle."""
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+from flint import acb_mat, fmpq_poly
+from scipy.sparse.csgraph import connected_components
+
+from cipherloop_core import exact
+from cipherloop_core.arrays import Array
+
+# Doubles are trusted where a polynomial's terms cancel by less than this: ten digits remain.
+_MOST_CANCELLATION = 1e5
+
+
+class Transfer:
+    """``numerators / denominator``. The denominator is A's characteristic polynomial."""
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
+        self.shape = D.shape
+        # A long controller is mostly delays, which are blocks of one state each.
+        count, blocks = connected_components(A != 0, connection="strong") if A.size else (0, A)
+        parts = (A[np.ix_(blocks == block, blocks == block)] for block in range(count))
+        self.denominator = math.prod((exact.matrix(a).charpoly() for a in parts), start=exact.Z**0)
+        A, B, C, D = map(exact.matrix, (A, B, C, D))
+        self.numerators = exact.numerators(A, B, C, D, self.denominator)
+
+    def at(self, angles: Array) -> Array:
+        """The frequency response, shaped (angle, output, input), to ten digits in each entry."""
+        z = np.exp(1j * angles)
+        values = np.zeros((len(angles), len(self._entries)), complex)
+        for k, (fraction, doubles) in enumerate(zip(self._entries, self._doubles, strict=True)):
+            if not fraction[0]:
+                continue
+            with np.errstate(all="ignore"):
+                above, below = (np.polyval(p, z) for p in doubles)
+                values[:, k] = above / below
+                left = np.minimum(
+                    *(
+                        np.abs(v) / np.abs(p).sum()
+                        for v, p in zip((above, below), doubles, strict=True)
+                    )
+                )
+            doubtful = ~(left * _MOST_CANCELLATION > 1)
+            if doubtful.any():
+                balls = exact.balls_on_circle(fraction, angles[doubtful])
+                values[doubtful, k] = [complex(a / b) for a, b in zip(*balls, strict=True)]
+        return values.reshape(len(angles), *self.shape)
+
+    def balls_at(self, angles: Array) -> list[acb_mat]:
+        """The same at the working precision."""
+        rows = exact.balls_on_circle([p for fraction in self._entries for p in fraction], angles)
+        return [
+            acb_mat(*self.shape, [a / b for a, b in zip(values[::2], values[1::2], strict=True)])
+            for values in zip(*rows, strict=True)
+        ]
+
+    @cached_property
+    def _entries(self) -> list[tuple[fmpq_poly, fmpq_poly]]:
+        """Each in lowest terms, which is far shorter where inputs have states of their own."""
+        pairs = ((n, n.gcd(self.denominator)) for row in self.numerators for n in row)
+        return [(numerator // common, self.denominator // common) for numerator, common in pairs]
+
+    @cached_property
+    def _doubles(self) -> list[list[Array]]:
+        return [list(map(exact.coefficients, fraction)) for fraction in self._entries]
+
+
+def transfer(A: Array, B: Array, C: Array, D: Array) -> Transfer:
+    """The latest few are kept: a search closes many loops around one plant."""
+    return _kept(*((part.shape, part.astype(float).tobytes()) for part in (A, B, C, D)))
+
+
+@lru_cache(16)
+def _kept(*parts: tuple[tuple[int, ...], bytes]) -> Transfer:
+    return Transfer(*(np.frombuffer(data).reshape(shape) for shape, data in parts))
+
+
+def loop_polynomial(plant: Transfer, feedback: Transfer) -> fmpq_poly:
+    """``Dp Dc det(I - K P)``: its roots are the closed loop's poles, hidden modes included.
+
+    This is Bareiss's elimination on ``Dp Dc I - Nc Np``, with one more factor ``Dp Dc`` divided out
+    at each stage, so no polynomial grows beyond the loop's order.
+    """
+    left, right = (feedback, plant) if plant.shape[1] <= plant.shape[0] else (plant, feedback)
+    pivot, columns = (
+        plant.denominator * feedback.denominator,
+        list(zip(*right.numerators, strict=True)),
+    )
+    rows = [
+        [
+            pivot * int(i == j) - sum(map(fmpq_poly.__mul__, row, column))
+            for j, column in enumerate(columns)
+        ]
+        for i, row in enumerate(left.numerators)
+    ]
+    while rows:
+        top = rows.pop(next(i for i, row in enumerate(rows) if row[0]))
+        rows = [
+            [(top[0] * a - row[0] * b) // pivot for a, b in zip(row[1:], top[1:], strict=True)]
+            for row in rows
+        ]
+        pivot = top[0]
+    return pivot / pivot.leading_coefficient()
