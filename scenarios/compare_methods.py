@@ -31,8 +31,8 @@ def main() -> None:
     print("|---" * 7 + "|")
     for name in MODELS:
         plant = plants.built_in(name)
-        scaled = Scaled.of(plant, integral=False)
-        radius = default_radii(plant, scaled)[0]
+        radius = default_radii(plant, integral=False)[0]
+        scaled = Scaled.of(plant, False, radius)
         (A, B, C, _), weight = scaled.augmented, np.eye(plant.order)
         K, L = regulator(A, B, weight, radius), regulator(A.T, C.T, weight, radius)
         assert K is not None and L is not None

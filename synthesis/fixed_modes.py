@@ -4,9 +4,10 @@ import numpy as np
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
+from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError
 from plants import Plant
-from plants.realization.forms import balanced
+from plants.units import natural_units
 from synthesis.controllers.fractions import describe_roots, plant_fraction
 
 
@@ -35,9 +36,9 @@ def require_stabilizable(plant: Plant, pole_radius: float | None, integral: bool
         )
     if pole_radius is not None and np.any(np.abs(modes) > pole_radius):
         raise InfeasibleError(
-            f"no controller reaches pole radius {pole_radius:g}: the plant's pole(s) at "
+            f"no controller reaches pole radius {pole_radius}: the plant's pole(s) at "
             f"{describe_roots(modes[np.abs(modes) > pole_radius])} cannot be moved. Raise "
-            f"--pole-radius above {np.abs(modes).max():.6g}, or remove those states."
+            f"--pole-radius above {radius_text(np.abs(modes).max())}, or remove those states."
         )
     if integral and _holds_no_constant(plant):
         raise InfeasibleError(
@@ -47,15 +48,15 @@ def require_stabilizable(plant: Plant, pole_radius: float | None, integral: bool
 
 
 def _holds_no_constant(plant: Plant) -> bool:
-    A, B, C, D = balanced(plant.A, plant.B, plant.C, plant.D)
-    b, c = np.linalg.norm(B) or 1, np.linalg.norm(C) or 1
-    system = np.block([[A - np.eye(plant.order), B / b], [C / c, D / b / c]])
+    p = natural_units(plant).applied(plant)
+    system = np.block([[p.A - np.eye(p.order), p.B], [p.C, p.D]])
     return bool(np.linalg.matrix_rank(system, rtol=1e-14) < min(system.shape))
 
 
 def _nearly_fixed(plant: Plant) -> Array:
     """Unstable modes that only the rounding of the model connects to its inputs or outputs."""
-    A, B, C, _ = balanced(plant.A, plant.B, plant.C, plant.D)
+    scaled = natural_units(plant).applied(plant)
+    A, B, C = scaled.A, scaled.B, scaled.C
     B, C = B / (np.linalg.norm(B, axis=0) + 1e-300), C.T / (np.linalg.norm(C, axis=1) + 1e-300)
     poles, found = np.linalg.eigvals(A), []
     for pole in poles[np.abs(poles) >= 1 - 1e-12]:

@@ -91,13 +91,13 @@ def stabilize(
     if (biproper and strictly_proper) or (fir and integral):
         raise InputError("--biproper excludes --strictly-proper, and --fir --integral. Drop one.")
     require_stabilizable(plant, pole_radius, integral)
-    scaled = Scaled.of(plant, integral)
     outcome, radius, found = None, pole_radius, None
     if not request.by_paper:
-        radii = [pole_radius] if pole_radius and pole_radius < 1 else default_radii(plant, scaled)
+        radii = [pole_radius] if pole_radius and pole_radius < 1 else default_radii(plant, integral)
         strict = strictly_proper or bool(plant.D.any())
         results: list[tuple[float, float, Controller]] = []
         for radius in radii:
+            scaled = Scaled.of(plant, integral, radius)
             outcome = _search(
                 request, scaled, radius, strict, outcome, progress, radius != radii[-1]
             )
@@ -107,7 +107,7 @@ def stabilize(
                 break
         if results:
             _, radius, controller = min(results, key=lambda result: result[0])
-            return _finished(plant, scaled, radius, controller, "search")
+            return _finished(plant, integral, radius, controller, "search")
     if request.paper_applies:
         options = replace(
             request.for_paper(radius, (Z - 1) ** int(integral)), biproper=biproper, fir=fir
@@ -115,7 +115,7 @@ def stabilize(
         fractions = paper.design(plant, *plant_fraction(plant), options)
         found = request.first_accepted(fractions, _within(plant, radius or 1))
     if found:
-        return replace(_finished(plant, scaled, radius, found[0], "paper"), trace=found[1])
+        return replace(_finished(plant, integral, radius, found[0], "paper"), trace=found[1])
     if fir:
         raise InfeasibleError(
             "the origin was not a valid target from any start: the plant may have no stable "
@@ -124,7 +124,7 @@ def stabilize(
     raise request.failure(outcome, radius)
 
 
-def default_radii(plant: Plant, scaled: Scaled) -> list[float]:
+def default_radii(plant: Plant, integral: bool) -> list[float]:
     """The fastest radius at which an LQG design is still robust, then slower fallbacks."""
     slowest_fixed = np.abs(fixed_modes(plant)).max(initial=0)
     poles = np.linalg.eigvals(plant.A)
@@ -137,7 +137,8 @@ def default_radii(plant: Plant, scaled: Scaled) -> list[float]:
     radii = [r for r in sorted({fastest, *_RADII}) if r >= fastest and r > slowest_fixed]
     radii, peaks = radii or [(1 + slowest_fixed) / 2], list[float]()
     for radius in radii:
-        peaks.append(min((d.peak for d in lqg_designs(scaled, radius, few=True)), default=np.inf))
+        designs = lqg_designs(Scaled.of(plant, integral, radius), radius, few=True)
+        peaks.append(min((design.peak for design in designs), default=np.inf))
         if peaks[-1] <= _HEALTHY_PEAK:
             break
     enough = max(_HEALTHY_PEAK, _NEAR_BEST * min(peaks))
@@ -188,13 +189,12 @@ def _within(plant: Plant, radius: float) -> Accept:
 
 
 def _finished(
-    plant: Plant, scaled: Scaled, radius: float | None, controller: Controller, method: str
+    plant: Plant, integral: bool, radius: float | None, controller: Controller, method: str
 ) -> Design:
     controller = replace(with_tracking(plant, controller), name="integer design")
     certificate = certify(plant, controller)
-    designs = lqg_designs(
-        scaled, radius if radius and radius < 1 else max(certificate.pole_radius, _FASTEST_RADIUS)
-    )
+    radius = radius if radius and radius < 1 else max(certificate.pole_radius, _FASTEST_RADIUS)
+    designs = lqg_designs(Scaled.of(plant, integral, radius), radius)
     baseline = designs[0].controller() if designs and plant.order <= _MOST_BASELINE_ORDER else None
     certificate = replace(certificate, baseline=certify(plant, baseline) if baseline else None)
     return Design(

@@ -8,7 +8,7 @@ from scipy.linalg import qr, schur
 
 from cipherloop_core.arrays import Array
 from plants import Plant
-from plants.realization.forms import balanced
+from plants.units import natural_units
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.regulator import regulator
 from synthesis.search.family import Grid, Response, decay_rate
@@ -25,29 +25,27 @@ _COARSE_ANGLES = np.geomspace(1e-5, np.pi, 120)
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """The plant with well-scaled states and inputs, and the integrators that were asked for.
+    """The plant in its natural units, and the integrators that were asked for.
 
     The plant's input is ``input_scale`` times this one's, its output ``output_scale`` times.
     """
 
     plant: Plant
     input_scale: Array
-    output_scale: float
+    output_scale: Array
     integrated: Array
 
     @classmethod
-    def of(cls, plant: Plant, integral: bool) -> "Scaled":
-        A, B, C, D = balanced(plant.A, plant.B, plant.C, plant.D)
-        output_scale = float(np.linalg.norm(C)) or 1.0
-        sizes = np.linalg.norm(B, axis=0)
-        input_scale = 1 / np.where(sizes > 0, sizes, 1)
-        B, C, D = B * input_scale, C / output_scale, D * input_scale / output_scale
+    def of(cls, plant: Plant, integral: bool, radius: float) -> "Scaled":
+        units = natural_units(plant, 1 - radius)
+        scaled = units.applied(plant)
+        A, B, C, D = scaled.A, scaled.B, scaled.C, scaled.D
         integrated = np.zeros(plant.inputs, bool)
         if integral:
             # With more inputs than outputs, an integrator on each could not all be observed.
             slow = C @ np.linalg.solve((1 + 1e-6j) * np.eye(len(A)) - A, B) + D
             integrated[qr(slow, pivoting=True)[2][: plant.outputs]] = True
-        return cls(Plant(A, B, C, D, plant.dt), input_scale, output_scale, integrated)
+        return cls(scaled, units.inputs, units.outputs, integrated)
 
     @cached_property
     def augmented(self) -> tuple[Array, Array, Array, Array]:
