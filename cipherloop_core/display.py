@@ -1,5 +1,7 @@
 """Text made safe to show: in a terminal, a plot or a page."""
 
+import decimal
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -33,3 +35,19 @@ def html_notes(notes: Iterable[str]) -> str:
     return "".join(
         f'<p class="note">{html_text(note[:1].upper() + note[1:])}</p>' for note in notes
     )
+
+
+def rounded_text(value: float, digits: int, up: bool) -> str:
+    """Rounded away from what is claimed, and never to 1, which would be another claim."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value:g}"
+    if 0 < abs(1 - value) < 0.1:
+        digits = min(max(digits, 2 - math.floor(math.log10(abs(1 - value)))), 16)
+    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    # The last bits of a double are not part of the claim.
+    return f"{float(context.create_decimal(f'{value:.{max(digits, 13)}g}')):.{digits}g}"
+
+
+def radius_text(radius: float) -> str:
+    """An upper bound on a pole radius, which shows as 1 only if it is."""
+    return rounded_text(radius, 6, up=True)

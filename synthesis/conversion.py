@@ -9,6 +9,7 @@ from flint import fmpq_poly
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import as_vector
+from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError
 from cipherloop_core.threads import one_thread
 from plants import Plant
@@ -83,8 +84,9 @@ def convert(
     before = stable_loop(plant, controller)
     if (pole_radius or 1) < before.pole_radius:
         raise InfeasibleError(
-            f"pole radius {pole_radius:g} is out of reach: a conversion keeps the original loop's "
-            f"poles, whose radius is {before.pole_radius:.6g}. Raise --pole-radius, or use design."
+            f"pole radius {pole_radius} is out of reach: a conversion keeps the original loop's "
+            f"poles, whose radius is {radius_text(before.pole_radius)}. Raise --pole-radius, or "
+            "use design."
         )
     if controller.is_integer and controller.order <= request.max_order:
         certificate = certify(plant, controller)
@@ -143,7 +145,7 @@ def convert(
     if converted is None:
         raise request.failure(outcome, radius)
     name = f"{controller.name or 'controller'}, converted"
-    converted = replace(converted, name=name, original=replace(controller, original=None))
+    converted = replace(converted, name=name, notes=(), original=replace(controller, original=None))
     converted = match_transient(plant, converted, start)
     return Design(
         plant=plant,

@@ -9,6 +9,7 @@ import numpy as np
 from flint import fmpq_poly
 
 from cipherloop_core.arrays import MAX_ORDER, as_count, as_positive
+from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError, InputError
 from cipherloop_core.formats.schema import as_choice
 from plants import Plant
@@ -115,7 +116,7 @@ class Request:
             )
         message = (
             f"found no integer controller up to order {outcome.order or self.max_order} with "
-            f"pole radius {radius:.6g}."
+            f"pole radius {radius_text(radius or 1)}."
         )
         remedies = (
             ["raise --max-order"] if outcome.order + self.plant.inputs > self.max_order else []
@@ -124,7 +125,7 @@ class Request:
             message += " Those that came near lose their guarantee when rounded to doubles."
         elif outcome.nearest_radius < float("inf"):
             message += (
-                f" The best reached radius {outcome.nearest_radius:.6g}, at order "
+                f" The best reached radius {radius_text(outcome.nearest_radius)}, at order "
                 f"{outcome.nearest_order}."
             )
         remedies += ["raise --pole-radius", "sample more slowly"]

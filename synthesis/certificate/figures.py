@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cipherloop_core.display import html_table
+from cipherloop_core.display import html_table, radius_text, rounded_text
 
 REFERENCE_TOLERANCE = 1e-6
+MARGINS_ASSUME = (
+    "margins are for one input at a time; between samples, that input is held or interpolated"
+)
 _FRAGILE_PEAK = 4.0
 _MUCH_WORSE = 1.5
 _MUCH_NOISIER = 20.0
@@ -25,14 +28,19 @@ class Certificate:
     pole_radius
         A proved upper bound on the modulus of every closed-loop pole, hidden modes included.
     peak_sensitivity
-        Largest gain from an output disturbance to the output. 1.2 to 2 is a healthy loop.
+        Largest gain from an output disturbance to the output. 1.2 to 2 is a healthy loop. With
+        several outputs it depends on their units.
+    scaled_peak_sensitivity
+        The same in the units that make it least at each frequency, so that units do not matter. The
+        loop survives any error under its inverse, as a share of each output, in all at once.
     gain_margin_down, gain_margin_up
         The loop stays stable when the gain at one plant input is multiplied by a factor between
         these two.
     phase_margin_deg, delay_margin_s
-        The least phase shift and delay at one plant input that make it unstable; may be infinite.
-    noise_gain
-        Largest gain from sensor noise to ``u``.
+        It stays stable under any smaller phase shift or delay at one plant input; may be infinite.
+        The delay may be part of a sample, whether the input is held or interpolated between them.
+    noise_gain, scaled_noise_gain
+        Largest gain from sensor noise to ``u``; and the same in units that follow from the plant.
     reference_change
         For a converted controller, the largest change of the frequency response from ``r`` to
         ``y``, relative to the original's peak.
@@ -51,6 +59,8 @@ class Certificate:
     noise_gain: float | None = None
     reference_change: float | None = None
     baseline: "Certificate | None" = None
+    scaled_peak_sensitivity: float | None = None
+    scaled_noise_gain: float | None = None
 
     @property
     def stable(self) -> bool:
@@ -65,8 +75,8 @@ class Certificate:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Plain sentences on what an engineer should know before using the controller."""
-        peak, notes = self.peak_sensitivity or 0, []
-        usual = self.baseline.peak_sensitivity if self.baseline else None
+        (peak, noise), notes = self._judged(), []
+        usual, usual_noise = self.baseline._judged() if self.baseline else (0, 0)
         if peak > _FRAGILE_PEAK:
             notes.append(
                 f"the loop is fragile: with a peak sensitivity of {peak:.3g}, a model error of "
@@ -79,10 +89,9 @@ class Certificate:
                 f"the peak sensitivity is {peak / usual:.3g} times that without the integer "
                 "constraint. A larger --pole-radius or --max-order, or slower sampling, may help."
             )
-        usual_noise = self.baseline.noise_gain if self.baseline else None
-        if usual_noise and (self.noise_gain or 0) > _MUCH_NOISIER * usual_noise:
+        if usual_noise and noise > _MUCH_NOISIER * usual_noise:
             notes.append(
-                f"sensor noise reaches u {(self.noise_gain or 0) / usual_noise:.3g} times more "
+                f"sensor noise reaches u {noise / usual_noise:.3g} times more "
                 "strongly than without the integer constraint. Check it against your sensor."
             )
         idle = abs(peak - 1) < 1e-3 and self.phase_margin_deg == np.inf
@@ -92,6 +101,11 @@ class Certificate:
                 "To reject disturbances, add --integral or lower --pole-radius."
             )
         return tuple(notes)
+
+    def _judged(self) -> tuple[float, float]:
+        """The peak and the noise gain that warnings go by."""
+        peak = self.scaled_peak_sensitivity or self.peak_sensitivity
+        return peak or 0, self.scaled_noise_gain or self.noise_gain or 0
 
     def _repr_html_(self) -> str:
         header, *rows = certificate_rows(self)
@@ -104,26 +118,34 @@ def certificate_rows(certificate: Certificate) -> list[tuple[str, ...]]:
     columns = {"this controller": certificate}
     if certificate.baseline:
         columns["original" if converted else "unconstrained LQG"] = certificate.baseline
-    figures = [_figures(column) for column in columns.values()]
+    scaled = any(c.scaled_peak_sensitivity != c.peak_sensitivity for c in columns.values())
+    figures = [_figures(column, scaled) for column in columns.values()]
     rows = [(label, *(column.get(label, "") for column in figures)) for label in figures[0]]
     return [("", *columns), *rows]
 
 
-def _figures(c: Certificate) -> dict[str, str]:
+def _figures(c: Certificate, scaled: bool) -> dict[str, str]:
     figures = {
         "F is integer": "yes" if c.integer else "no",
         "order": str(c.order),
-        "pole radius": f"{c.pole_radius:.6g}",
+        "pole radius": radius_text(c.pole_radius),
         "stable": "yes" if c.stable else "no",
     }
     if c.stable:
+        down, up = rounded_text(c.gain_margin_down or 0, 4, True), _at_least(c.gain_margin_up, 4)
+        figures["peak sensitivity"] = f"{c.peak_sensitivity:.4g}"
+        if scaled and c.scaled_peak_sensitivity:
+            figures["the same in the best units"] = f"{c.scaled_peak_sensitivity:.4g}"
         figures |= {
-            "peak sensitivity": f"{c.peak_sensitivity:.4g}",
-            "gain margin": f"x{c.gain_margin_down:.4g} to x{c.gain_margin_up:.4g}",
-            "phase margin": f"{c.phase_margin_deg:.3g} deg",
-            "delay margin": f"{c.delay_margin_s:.3g} s",
+            "gain margin": f"x{down} to x{up}",
+            "phase margin": f"{_at_least(c.phase_margin_deg, 3)} deg",
+            "delay margin": f"{_at_least(c.delay_margin_s, 3)} s",
             "noise gain, y to u": f"{c.noise_gain:.4g}",
         }
     if c.reference_change is not None:
         figures["reference response changed by"] = f"{c.reference_change:.1e}"
     return figures
+
+
+def _at_least(margin: float | None, digits: int) -> str:
+    return rounded_text(margin or 0, digits, up=False)

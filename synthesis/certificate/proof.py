@@ -5,12 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError, InputError
 from plants import Plant
 from plants.foreign import System
+from plants.units import natural_units
 from synthesis.certificate.closed_loop import ClosedLoop
+from synthesis.certificate.delay_margin import delay_margin_s
 from synthesis.certificate.figures import Certificate
 from synthesis.certificate.margins import margins
+from synthesis.certificate.scaling import least_gain
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -19,32 +23,39 @@ def certify(plant: Plant | System, controller: Controller | System) -> Certifica
     """Compute the certificate of a loop. An unstable loop gives one whose `holds` is false."""
     plant, controller = as_loop(plant, controller)
     loop = ClosedLoop(plant, controller)
-    certificate = describe(loop, controller)
+    certificate = describe(loop)
     if controller.original is None or not certificate.stable:
         return certificate
     before = ClosedLoop(plant, controller.original)
     return replace(
         certificate,
         reference_change=reference_change(before, loop) if before.pole_radius < 1 else np.inf,
-        baseline=describe(before, controller.original),
+        baseline=describe(before),
     )
 
 
-def describe(loop: ClosedLoop, controller: Controller) -> Certificate:
+def describe(loop: ClosedLoop) -> Certificate:
+    controller = loop.controller
     basics = Certificate(
         integer=controller.is_integer, order=controller.order, pole_radius=loop.pole_radius
     )
     if not basics.stable:
         return basics
-    down, up, phase, delay = margins(loop, controller.dt)
+    found, units = margins(loop), natural_units(loop.plant)
+    sensitivity, noise = loop.response("noise", "measurement"), loop.response("noise", "input")
+    peak, natural = loop.peak(sensitivity), units.outputs / units.inputs[:, None]
     return replace(
         basics,
-        peak_sensitivity=loop.peak(loop.response("noise", "measurement")),
-        gain_margin_down=down,
-        gain_margin_up=up,
-        phase_margin_deg=phase,
-        delay_margin_s=delay,
-        noise_gain=loop.peak(loop.response("noise", "input")),
+        peak_sensitivity=peak,
+        scaled_peak_sensitivity=min(loop.peak(sensitivity, least_gain), peak)
+        if loop.plant.outputs > 1
+        else peak,
+        gain_margin_down=found.gain_down,
+        gain_margin_up=found.gain_up,
+        phase_margin_deg=found.phase_deg,
+        delay_margin_s=delay_margin_s(loop, found.angles),
+        noise_gain=loop.peak(noise),
+        scaled_noise_gain=loop.peak(lambda angles: noise(angles) * natural),
     )
 
 
@@ -62,7 +73,7 @@ def stable_loop(plant: Plant, controller: Controller) -> ClosedLoop:
             )
     raise InfeasibleError(
         f"the controller does not stabilise the plant: the closed-loop pole radius is "
-        f"{loop.pole_radius:.6g}, and it must be below 1. {remedy}"
+        f"{radius_text(loop.pole_radius)}, and it must be below 1. {remedy}"
     )
 
 
@@ -74,5 +85,7 @@ def reference_change(before: ClosedLoop, after: ClosedLoop) -> float:
             f"the controller takes {new.shape[2]} reference(s) and its original {old.shape[2]}. "
             "Give the original that it was converted from."
         )
-    change, size = np.abs(new - old).max(), np.abs(old).max()
-    return float(change / size) if size else float(change > 0)
+    # Each reference by itself, and the outputs in natural units, so that no unit hides a change.
+    outputs = natural_units(before.plant).outputs[:, None]
+    change, size = (np.abs(part / outputs).max(axis=(0, 1)) for part in (new - old, old))
+    return float(np.where(size > 0, change / np.where(size > 0, size, 1), change > 0).max())

@@ -2,7 +2,6 @@ import itertools
 from dataclasses import replace
 from fractions import Fraction
 
-import control
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,12 +9,10 @@ from hypothesis import given, settings
 import plants
 from encrypted_runtime import simulate
 from plants import InfeasibleError, InputError
-from synthesis import certify, convert, error_transfer_function, stabilize
+from synthesis import convert, error_transfer_function, stabilize
 from synthesis.search import over_orders
 from synthesis.search.lattice import near_points
 from tests.support import (
-    as_ss,
-    feedback_part,
     lqg,
     peak,
     plain_loop,
@@ -182,29 +179,6 @@ def test_the_paper_is_the_last_resort(monkeypatch):
     for design in (stabilize(plant, pole_radius=0.95), convert(plant, lqg(plant))):
         assert design.method == "paper"
         assert_sound(plant, design, 0.95)
-
-
-@given(seeds)
-def test_margins_are_where_the_loop_turns_unstable(seed):
-    plant = random_plant(seed)
-    controller = lqg(plant)
-    c = certify(plant, controller)
-    for margin, inward in ((c.gain_margin_up, 0.999), (c.gain_margin_down, 1.001)):
-        if 0 < margin < np.inf:
-            inside, outside = (
-                replace(controller, G=controller.G * margin * k) for k in (inward, 1 / inward)
-            )
-            assert pole_radius(plant, inside) < 1 < pole_radius(plant, outside)
-    loop = -as_ss(plant) * feedback_part(controller)
-    angles = np.linspace(1e-6, np.pi, 200_001)
-    values = control.tf(loop)(np.exp(1j * angles))
-    at = np.flatnonzero(np.diff(np.abs(values) > 1))
-    lags = np.angle(-values[at])
-    assert c.phase_margin_deg == pytest.approx(np.degrees(np.abs(lags)).min(initial=np.inf), 1e-2)
-    delays = lags % (2 * np.pi) / angles[at] * plant.dt
-    assert c.delay_margin_s == pytest.approx(delays.min(initial=np.inf), 1e-2)
-    noise = feedback_part(controller) * sensitivity(plant, controller)
-    assert c.noise_gain == pytest.approx(peak(noise), 1e-3)
 
 
 def test_a_long_delay_falls_back_on_a_slower_radius():

@@ -1,0 +1,37 @@
+"""The gain of a square matrix in the units that make it least."""
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+
+# Each stage lowers a norm that is nearer to the largest singular value than the last.
+_POWERS, _STEPS = (8, 32, 128), 12
+# A triangular matrix would have one unit grow without end.
+_LONGEST_MOVE = 1e6
+
+
+def least_gain(matrices: Array) -> Array:
+    """For each matrix M, the least ``|D M D^-1|`` over diagonal D, to about a thousandth.
+
+    That is the usual upper bound on the structured singular value. Osborne's balancing first takes
+    the units out, and is exact for two signals. Then each unit moves until its row and its column
+    have equal shares in the largest singular values.
+    """
+    size = matrices.shape[1]
+    least, M = np.linalg.norm(matrices, 2, axis=(1, 2)), matrices.copy()
+    for i in np.tile(np.arange(size), _STEPS * (size - 1)):
+        others = np.arange(size) != i
+        row, column = (
+            np.linalg.norm(v, axis=1) + 1e-150 for v in (M[:, i, others], M[:, others, i])
+        )
+        move = np.clip(np.sqrt(column / row), 1 / _LONGEST_MOVE, _LONGEST_MOVE)[:, None]
+        M[:, i], M[:, :, i] = M[:, i] * move, M[:, :, i] / move
+        M[:, i, i] = matrices[:, i, i]
+    for power in np.repeat(_POWERS, _STEPS) if size > 2 else ():
+        U, gains, Vh = np.linalg.svd(M)
+        least = np.minimum(least, gains[:, 0])
+        weights = (gains / (gains[:, :1] + 1e-300))[:, None] ** power
+        rows, columns = ((np.abs(v) ** 2 * weights).sum(axis=2) + 1e-30 for v in (U, Vh.mT))
+        move = (columns / rows) ** (1 / (2 * power))
+        M = M * (move[:, :, None] / move[:, None])
+    return np.minimum(least, np.linalg.norm(M, 2, axis=(1, 2)))
