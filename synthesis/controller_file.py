@@ -166,6 +166,21 @@ def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:
         return ControllerFile.parse(read_document(path)).build(Path(path).stem, dt)
 
 
+def made_for_same_plant(path: PathLike, certificate: Certificate) -> bool:
+    """Whether the file shows its original's loop with the figures that `certificate` finds."""
+    stored = ControllerFile.parse(read_document(path)).certificate
+    then = stored.get("baseline") if isinstance(stored, dict) else None
+    pairs = [
+        (then.get(key), getattr(certificate.baseline, key, None))
+        for key in ("pole_radius", "peak_sensitivity", "noise_gain")
+        if isinstance(then, dict)
+    ]
+    return bool(pairs) and all(
+        isinstance(old, float) and new is not None and math.isclose(old, new, rel_tol=1e-7)
+        for old, new in pairs
+    )
+
+
 def save_controller(controller: Controller | Design, path: PathLike) -> None:
     """Write JSON, atomically and at full precision. A design adds its certificate."""
     proof = {}

@@ -42,6 +42,7 @@ def test_the_tutorial_reaches_its_report(cli):
         ("docs/api.md", "python"),
         ("docs/plants.md", "python"),
         ("docs/sweeps.md", "sh"),
+        ("docs/formats.md", "sh"),
         ("tests/stored/examples-1.md", "python"),
     ],
 )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import plants
 import scenarios
 import synthesis
 
@@ -75,3 +76,7 @@ def test_version_1_files_open_whole():
     # This takes the stored initial state and the stored original.
     assert run.encrypted.u == pytest.approx(run.original.u, abs=1.001e-3)
     assert run.reference[-1] == 2
+
+
+def test_a_version_2_plant_opens_whole():
+    assert plants.load_plant(STORED / "plant-2.json").output_labels == ("speed (rad/s)",)

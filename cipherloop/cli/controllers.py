@@ -28,6 +28,12 @@ Method = Annotated[
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE.png", help="Draw poles, sensitivity and step response.")
 ]
+Period = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="The sampling period, if PLANT has none.")
+]
+Continuous = Annotated[
+    bool, typer.Option("--continuous", help="PLANT is continuous, and does not say so.")
+]
 InitialPoles = Annotated[
     str | None,
     typer.Option(
@@ -56,12 +62,15 @@ def design(
     fir: Annotated[
         bool, typer.Option("--fir", help="Paper: put every controller pole at 0.")
     ] = False,
+    dt: Period = None,
+    continuous: Continuous = False,
 ) -> None:
     """Design an integer controller that stabilises a plant."""
     _check_outputs(output, plot, plant)
+    model = _plant(plant, dt, continuous)
     with progress_bar("searching") as progress:
         result = cipherloop.stabilize(
-            _load(plant),
+            model,
             integral=integral,
             strictly_proper=strictly_proper,
             biproper=biproper,
@@ -85,14 +94,17 @@ def convert(
     plot: Plot = None,
     method: Method = "search",
     initial_poles: InitialPoles = None,
+    dt: Period = None,
+    continuous: Continuous = False,
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
     _check_outputs(output, plot, plant, controller)
-    model = _load(plant)
+    model = _plant(plant, dt, continuous)
+    given = _controller("controller", controller, model)
     with progress_bar("searching") as progress:
         result = cipherloop.convert(
             model,
-            cipherloop.load_controller(controller, dt=model.dt),
+            given,
             plant_state=_numbers("--plant-state", plant_state, float),
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),
@@ -106,15 +118,18 @@ def check(
     original: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Compare with this controller's response.")
     ] = None,
+    dt: Period = None,
+    continuous: Continuous = False,
 ) -> None:
     """Recompute a controller's certificate. Exits with 1 unless it holds."""
     from synthesis.certificate.figures import REFERENCE_TOLERANCE
     from synthesis.certificate.proof import stable_loop
+    from synthesis.controller_file import made_for_same_plant
 
-    model = _load(plant)
-    checked = cipherloop.load_controller(controller, dt=model.dt)
+    model = _plant(plant, dt, continuous)
+    checked = _controller("controller", controller, model)
     if original:
-        checked = replace(checked, original=cipherloop.load_controller(original, dt=model.dt))
+        checked = replace(checked, original=_controller("original", original, model))
     certificate = cipherloop.certify(model, checked)
     _show(certificate)
     stable_loop(model, checked)
@@ -122,12 +137,22 @@ def check(
         raise InfeasibleError(
             "the loop is stable, but F is not an integer matrix. Run cipherloop convert."
         )
-    if not certificate.holds:
+    if certificate.holds:
+        return
+    change = (
+        f"its reference response differs from the original's by {certificate.reference_change:.3g}"
+    )
+    if original or made_for_same_plant(controller, certificate):
         raise InfeasibleError(
-            f"the reference response differs from the original's by "
-            f"{certificate.reference_change:.3g}, above {REFERENCE_TOLERANCE:g}. "
-            "Convert the original again for this plant."
+            f"the loop is stable, but {change}, above {REFERENCE_TOLERANCE:g}. Convert the "
+            "original again."
         )
+    if certificate.baseline and not certificate.baseline.stable:
+        change = "the original's loop is not stable here"
+    say(
+        "warning: the loop is stable, but this is not the plant that the controller was made for: "
+        f"{change}."
+    )
 
 
 def _shared(
@@ -158,17 +183,24 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
     return numbers
 
 
-def _load(path: Path) -> "cipherloop.Plant":
+def _plant(path: Path, dt: float | None, continuous: bool) -> "cipherloop.Plant":
     import numpy as np
 
-    plant = cipherloop.load_plant(path)
+    plant = cipherloop.load_plant(path, dt=dt, continuous=continuous)
+    print(printable(f"plant {plant.name}: {plant.describe()}"), flush=True)
     poles = np.linalg.eigvals(plant.A)
-    if poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:
+    if "discrete" in plant.notes and poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:
         say(
             f"warning: {path} is read as discrete, and so as unstable, but its poles are those of "
-            "a stable continuous model. If it is one, add continuous = true."
+            "a stable continuous model. If it is one, add continuous = true or --continuous."
         )
     return plant
+
+
+def _controller(role: str, path: Path, plant: "cipherloop.Plant") -> "cipherloop.Controller":
+    controller = cipherloop.load_controller(path, dt=plant.dt)
+    print(printable(f"{role} {controller.name}: {controller.describe()}"), flush=True)
+    return controller
 
 
 def _check_outputs(output: Path, plot: Path | None, *inputs: Path) -> None:
@@ -193,9 +225,11 @@ def _deliver(result: "cipherloop.Design", output: Path, plot: Path | None) -> No
 
 
 def _show(certificate: "cipherloop.Certificate") -> None:
-    from synthesis.certificate.figures import certificate_rows
+    from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
 
     header, *rows = certificate_rows(certificate)
     show_table(rows, header if certificate.baseline else ())
+    if certificate.stable:
+        print(MARGINS_ASSUME)
     for warning in certificate.warnings:
         say(f"warning: {warning}")

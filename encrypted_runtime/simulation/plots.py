@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from cipherloop_core.arrays import Array
 from cipherloop_core.display import html_text, printable
 from encrypted_runtime.simulation.record import RunRecord
+from encrypted_runtime.simulation.tables import input_name
 
 STYLES: dict[str, dict[str, Any]] = {
     "original": {"color": "#b9bec7", "linewidth": 4},
@@ -77,7 +78,7 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
     if comparable and reference.values[:, index].any():
         line = _thinned(run, lambda steps: reference.at(steps)[:, index])
         axes.plot(*line, label="reference", **STYLES["reference"])
-    label_axes(axes, f"{'output' if signal == 'y' else 'input'} {signal}{index + 1}")
+    label_axes(axes, (run.plant.output_labels if signal == "y" else run.plant.input_labels)[index])
 
 
 def draw_error(axes: Axes, run: RunRecord) -> None:
@@ -94,11 +95,12 @@ def draw_error(axes: Axes, run: RunRecord) -> None:
         axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
     axes.set_yscale("log")
     axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
-    label_axes(axes, "|u - u_plain|")
+    label_axes(axes, f"error in {input_name(run.plant)}")
 
 
 def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
-    axes.set(xlabel=across, ylabel=name)
+    axes.set_xlabel(across)
+    axes.set_ylabel(textwrap.fill(printable(name), 40), parse_math=False)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 

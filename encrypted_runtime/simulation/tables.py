@@ -4,8 +4,17 @@ from typing import TypeAlias
 
 from encrypted_runtime.planning.plan import plan_rows
 from encrypted_runtime.simulation.record import RunRecord
+from plants import Plant
 
 Rows: TypeAlias = list[tuple[str, str]]
+
+
+def input_name(plant: Plant) -> str:
+    """The input's label, if it is the only one and has a name; else "u", with a common unit."""
+    if plant.inputs == 1 and plant.input_names:
+        return plant.input_labels[0]
+    units = set(plant.input_units)
+    return f"u ({units.pop()})" if len(units) == 1 else "u"
 
 
 def run_rows(run: RunRecord) -> Rows:
@@ -17,7 +26,7 @@ def error_rows(run: RunRecord) -> Rows:
     return [
         ("steps", f"{run.steps:,} of {run.plant.dt:g} s{fleet}"),
         ("controller", f"order {run.controller.order}, {run.plan.mode} mode"),
-        ("largest error in u", f"{run.max_input_error:.3g}"),
+        (f"largest error in {input_name(run.plant)}", f"{run.max_input_error:.3g}"),
         ("bound", f"none: {run.unbounded}" if run.unbounded else f"{run.plan.error_bound:.3g}"),
         ("tolerance", f"{run.plan.tolerance:.3g}"),
     ]

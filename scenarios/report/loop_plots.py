@@ -70,7 +70,8 @@ class LoopPlots:
             outputs = np.array([loop.step()[0][:, 0] for _ in range(steps)])
             lines = axes.plot(np.arange(steps) * self._plant.dt, outputs, **STYLES[curve.style])
             lines[0].set_label(curve.label)
-        self._finish(axes, "y after a unit step in r", "time (s)")
+        name = self._plant.output_labels[0] if self._plant.outputs == 1 else "y"
+        self._finish(axes, f"{name} after a unit step in r", "time (s)")
 
     def _finish(self, axes: Axes, up: str, across: str) -> None:
         label_axes(axes, up, across)

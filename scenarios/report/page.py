@@ -7,7 +7,7 @@ from importlib import resources
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cipherloop_core.display import html_notes, html_table, html_text
+from cipherloop_core.display import html_notes, html_table, html_text, radius_text
 from encrypted_runtime import Run
 from encrypted_runtime.planning.plan import plan_rows
 from encrypted_runtime.simulation.plots import (
@@ -20,7 +20,8 @@ from encrypted_runtime.simulation.plots import (
 from encrypted_runtime.simulation.tables import error_rows, timing_rows
 from scenarios.report.loop_plots import LoopPlots
 from synthesis import Certificate, Design, certify
-from synthesis.certificate.figures import certificate_rows
+from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
+from synthesis.controllers.controller import understood
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -50,15 +51,16 @@ def report_html(run: Run, design: Design | None) -> str:
         run.plant, run.controller, design.baseline if design else run.controller.original
     )
     signals = [
-        _panel(partial(_signal, run, signal, index), f"{signal}{index + 1} over time")
-        for signal, count in (("y", run.plant.outputs), ("u", run.plant.inputs))
-        for index in range(min(count, MOST_SIGNALS))
+        _panel(partial(_signal, run, signal, index), f"{label} over time")
+        for signal, labels in (("y", run.plant.output_labels), ("u", run.plant.input_labels))
+        for index, label in enumerate(labels[:MOST_SIGNALS])
     ]
     header, *figures = certificate_rows(certificate)
     encryption, *visibility = plan_rows(run.plan)
     gains = ("gains", "encrypted" if run.plan.hide_gains else "sent in the clear")
     sections = [
         _verdict(run, certificate),
+        "<h2>What was understood</h2>" + html_table(understood(run.plant, run.controller)),
         _section(
             "Trajectories",
             "Each line is a separate closed loop, under the same disturbances.",
@@ -77,6 +79,7 @@ def report_html(run: Run, design: Design | None) -> str:
             _panel(plots.sensitivity, "Sensitivity over frequency"),
         ),
         html_table(figures, header if certificate.baseline else ()),
+        f'<p class="lead">{MARGINS_ASSUME[0].upper()}{MARGINS_ASSUME[1:]}.</p>',
         _section(
             "Timing",
             "Work is all that a step costs; latency is the part between measurement and input.",
@@ -115,7 +118,7 @@ def _verdict(run: Run, certificate: Certificate) -> str:
         detail = (
             f"Over {run.steps:,} steps its input strayed from the plaintext loop's by at most "
             f"{error}. The bound was {run.plan.error_bound:.3g}, and the tolerance {tolerance}. "
-            f"The loop is proved stable, with pole radius {certificate.pole_radius:.5g}."
+            f"The loop is proved stable, with pole radius {radius_text(certificate.pole_radius)}."
         )
     box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
     return box + html_notes([*run.warnings, *certificate.warnings])

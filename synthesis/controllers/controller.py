@@ -140,6 +140,16 @@ class Controller:
         return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
 
 
+def understood(plant: Plant, controller: Controller | None) -> list[tuple[str, str]]:
+    """A label and a line for the plant, the controller, and its original if it has one."""
+    models = {
+        "plant": plant,
+        "controller": controller,
+        "original": controller and controller.original,
+    }
+    return [(f"{role} {m.name}".strip(), m.describe()) for role, m in models.items() if m]
+
+
 def require_compatible(plant: Plant, controller: Controller) -> None:
     require_same_period(plant.dt, controller.dt)
     inputs, outputs = controller.J.shape

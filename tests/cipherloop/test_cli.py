@@ -167,3 +167,34 @@ def test_a_forgotten_continuous_and_an_output_that_is_an_input(cli, write):
     plant = write("p.json", {"num": [1], "den": [1, 3, 2], "dt": 0.05})
     assert "add continuous = true" in cli("design", plant, "-o", "c.json").err
     assert "would be lost" in cli("convert", plant, "c.json", "-o", "c.json").err
+
+
+def test_the_commands_say_what_they_understood(cli, write):
+    tank = {"num": [2, 2], "den": [10, 11, 1], "delay_s": 15, "output_names": "level"}
+    files = [write("tank.json", tank | {"output_units": "m"}), "--dt", 2, "--continuous"]
+    pi = write("pi.toml", "kp = 0.2\nki = 0.01")
+    outcomes = [
+        cli("design", *files, "-o", "c.json"),
+        cli("convert", *files, pi, "-o", "c.json"),
+        cli("check", *files, pi),
+    ]
+    for outcome in outcomes:
+        assert outcome.status == 0
+        assert outcome.out.splitlines()[0] == (
+            "plant tank: order 9, from u1 to level (m), period 2 s; continuous, sampled by a "
+            "zero-order hold; delay 15 s (7.5 samples); the common root s = -1 cancelled"
+        )
+    assert "controller pi: order 1" in outcomes[2].out and "Tustin's rule" in outcomes[2].out
+
+
+def test_a_converted_controller_on_another_plant(cli, write):
+    write("c.json", GAIN)
+    assert cli("convert", write("p.json", LAG), "c.json", "-o", "integer.json").status == 0
+    stronger = write("stronger.json", LAG | {"num": [1.2]})
+    outcome = cli("check", stronger, "integer.json")
+    assert outcome.status == 0
+    assert "is stable, but this is not the plant that the controller was made for" in outcome.err
+    assert cli("check", stronger, "integer.json", "--original", "c.json").status == 1
+    edited = read("integer.json")
+    edited["P"][0][0] += 0.01
+    assert cli("check", "p.json", write("edited.json", edited)).status == 1

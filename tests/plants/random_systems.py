@@ -1,5 +1,6 @@
 """Random systems over eight decades of time and twelve of units, held exactly by mpmath."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,7 +55,10 @@ class Fractions:
         return list(map(float, self.numerator)), [float(mp.re(c)) for c in expanded(self.poles)]
 
     def roots(self):
-        zeros = mp.polyroots(self.numerator, maxsteps=2000, extraprec=400)
+        with warnings.catch_warnings(category=DeprecationWarning, action="ignore"):
+            zeros = mp.polyroots(self.numerator, maxsteps=2000, extraprec=400)
+        # Sampled zeros that are all but 0 are not found to enough digits to be conjugate.
+        zeros = [zero if abs(zero) > 1e-30 else 0 for zero in zeros]
         return list(map(complex, zeros)), list(map(complex, self.poles)), float(self.numerator[0])
 
 

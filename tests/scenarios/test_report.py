@@ -96,3 +96,14 @@ def test_design_and_convert_draw(cli, pendulum_files):
     )
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("d.png", "c.png"))
     assert cli("design", "plant.json", "-o", "e.json", "--plot", "plant.json").status == 2
+
+
+def test_signals_have_their_names(tmp_path):
+    scenario = scenarios.load_scenario("dc-motor")
+    run = scenario.run(steps=20)
+    labels = [axes.get_ylabel() for axes in run.plot().axes]
+    assert sorted(labels) == ["error in voltage (V)", "speed (rad/s)", "voltage (V)"]
+    scenarios.save_run(run, tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "from voltage (V) to speed (rad/s), period 0.05 s" in page and "a PID on r - y" in page
+    assert (tmp_path / "trajectory.csv").read_text().startswith("t,y1,u1,")
