@@ -1,6 +1,7 @@
 """Each margin against loops that are closed independently, just inside it and just outside."""
 
 import math
+from dataclasses import replace
 
 import control
 import numpy as np
