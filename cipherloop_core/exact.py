@@ -125,6 +125,16 @@ def balls_on_circle(polynomials: Sequence[fmpq_poly], angles: Array) -> list[lis
     return values
 
 
+def characteristic(A: Array) -> fmpq_poly:
+    """``det(zI - A)``. A long controller is mostly delays, which are peeled off first."""
+    linked, kept, product = (A != 0) & ~np.eye(len(A), dtype=bool), np.ones(len(A), bool), Z**0
+    while (alone := kept & ~(linked[:, kept].any(axis=1) & linked[kept].any(axis=0))).any():
+        for pole in np.diag(A)[alone]:
+            product *= Z - rational(pole)
+        kept &= ~alone
+    return product * matrix(A[np.ix_(kept, kept)]).charpoly()
+
+
 def numerators(
     A: fmpq_mat, B: fmpq_mat, C: fmpq_mat, D: fmpq_mat, denominator: fmpq_poly
 ) -> list[list[fmpq_poly]]:

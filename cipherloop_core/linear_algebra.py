@@ -26,3 +26,11 @@ def resolvent(A: Array, B: Array, points: Array) -> Array:
         solution = np.linalg.solve(shifted, B[None])
         result[start : start + step] = solution + np.linalg.solve(shifted, B - shifted @ solution)
     return result
+
+
+def inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices)
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().transpose(0, 2, 1)

@@ -206,4 +206,4 @@ def _figures(certificate: Certificate) -> dict[str, Any]:
         key: None if value == math.inf else value for key, value in asdict(certificate).items()
     }
     figures["baseline"] = certificate.baseline and _figures(certificate.baseline)
-    return figures | {"warnings": list(certificate.warnings)}
+    return figures | {"faithful": certificate.faithful, "warnings": list(certificate.warnings)}

@@ -1,6 +1,7 @@
 """Convert a given controller to an integer one with the same reference response."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -8,9 +9,9 @@ import numpy as np
 from flint import fmpq_poly
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import as_vector
+from cipherloop_core.arrays import Array, as_vector
 from cipherloop_core.display import radius_text
-from cipherloop_core.errors import InfeasibleError
+from cipherloop_core.errors import InfeasibleError, InputError
 from cipherloop_core.threads import one_thread
 from plants import Plant
 from plants.foreign import System
@@ -21,19 +22,33 @@ from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import as_loop
 from synthesis.controllers.fractions import (
     controller_fraction,
-    describe_roots,
     integer_factor,
     nearly_integer_factor,
     plant_fraction,
-    shared_roots,
+)
+from synthesis.imitation.assembly import assembled
+from synthesis.imitation.denominators import simple_denominators
+from synthesis.imitation.original import Original
+from synthesis.imitation.shortest import Imitator
+from synthesis.obstacles import (
+    NotConvertibleError,
+    require_no_shared_root,
+    shared_with_zeros,
+    why_not_converted,
 )
 from synthesis.paper import controllers as paper
+from synthesis.paper.algorithms import PaperTrace
 from synthesis.reference import match_transient
-from synthesis.request import Design, Progress, Request
+from synthesis.request import Accept, Design, Progress, Request
 from synthesis.search.conversion_space import ConversionSpace
-from synthesis.search.over_orders import Outcome, degrees_between, search
+from synthesis.search.over_orders import degrees_between, search
 
-ADDED_POLE_RADIUS = 0.9
+# Added poles may be twice as slow as the slowest old one, or as one of this radius.
+_FAST_ENOUGH = 0.9
+# The exact arithmetic of the lattice takes minutes on loops of a higher order than this.
+_MOST_LATTICE_ORDER = 40
+# How many of the lattice's denominators get a longer numerator, and how many candidates a proof.
+_LENGTHENED, _MOST_CERTIFIED = 4, 6
 
 
 @one_thread()
@@ -43,15 +58,18 @@ def convert(
     *,
     pole_radius: float | None = None,
     max_order: int | None = None,
+    generic: bool = False,
     plant_state: ArrayLike | None = None,
     method: Literal["search", "paper"] = "search",
     initial_poles: Sequence[complex] | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """Convert a stabilising single-loop controller to one whose `F` is an integer matrix.
+    """Convert a stabilising controller to one whose `F` is an integer matrix.
 
-    The response from ``r`` to ``y`` stays exactly as it was. The search also keeps the integer
-    factors of the denominator, such as an integrator, and stays near the original's sensitivity.
+    The response from ``r`` to ``y`` stays exactly as it was, and so do the integrators. The result
+    is the shortest that was found to be faithful (see `Certificate`), with no pole on or outside
+    the unit circle that it can do without. If none is faithful, the best comes with a warning.
+
     A controller that is already integer comes back unchanged. A python-control or SciPy controller
     means ``u = C(r - y)``; a continuous one is sampled at the plant's period by Tustin's rule.
 
@@ -59,14 +77,16 @@ def convert(
     ----------
     pole_radius
         Every closed-loop pole lies within it. The original loop's poles stay, so it cannot be
-        less than their radius. The search's default is that radius, or 0.9 if that is larger.
+        less than their radius. By default the added ones may be twice as slow as those, or as 0.9.
     max_order
         The most controller states.
+    generic
+        `F` must hold only delays and integrators, which tell a server next to nothing.
     plant_state
         The new controller starts so that, from this state of the plant, the transient is the
         original's. By default the plant is at rest.
     method
-        The lattice search, or the paper's Algorithm 2, which is also the search's last resort.
+        The search, or the paper's Algorithm 2, which is also the search's last resort.
     initial_poles
         For the paper's method, the roots of the initial alpha.
     progress
@@ -88,7 +108,10 @@ def convert(
             f"poles, whose radius is {radius_text(before.pole_radius)}. Raise --pole-radius, or "
             "use design."
         )
-    if controller.is_integer and controller.order <= request.max_order:
+    if generic and request.by_paper:
+        raise InputError("--generic belongs to the search. Drop --method paper.")
+    ready = controller.is_generic if generic else controller.is_integer
+    if ready and controller.order <= request.max_order:
         certificate = certify(plant, controller)
         return Design(
             plant=plant,
@@ -97,76 +120,101 @@ def convert(
             baseline=controller.original,
             method="unchanged",
         )
-    if plant.D.shape != (1, 1):
-        raise InfeasibleError(
-            f"only single loops can be converted, and this plant has {plant.inputs} input(s) and "
-            f'{plant.outputs} output(s). Run the controller as it is with mode = "reencrypt", or '
-            "design a new one."
-        )
-    radius = pole_radius or (
-        1.0 if request.by_paper else max(ADDED_POLE_RADIUS, before.pole_radius)
-    )
+    usual = 1.0 if request.by_paper else max(_FAST_ENOUGH, before.pole_radius) ** 0.5
+    radius = pole_radius or usual
 
     def accept(candidate: Controller) -> Controller | None:
         if plant.D.any() and candidate.J.any():
             return None
         after = ClosedLoop(plant, candidate)
-        # The original's poles move a little when the new gains are rounded to doubles.
-        limit = radius if pole_radius else radius + 1e-6 * (1 - radius)
-        if after.pole_radius > limit or after.pole_radius >= 1:
+        if after.pole_radius > radius or after.pole_radius >= 1:
             return None
         return candidate if reference_change(before, after) <= REFERENCE_TOLERANCE / 2 else None
 
-    (Dp, Np), original = plant_fraction(plant), controller_fraction(controller)
-    kept = _kept_factor(original.denominator, Np)
-    outcome, converted, trace = None, None, None
-    if not request.by_paper:
-        outcome = Outcome()
-        if kept == original.denominator and 0 < kept.degree() <= request.max_order:
-            converted = accept(original.realize(plant.dt, ""))
-        strict = bool(plant.D.any() or not controller.J.any())
-        if converted is None:
-            edge = min(radius, 1 - 1e-6)
-            space = ConversionSpace(Dp, Np, original, kept, edge, strict, plant.dt)
-            if request.max_order < space.least_order:
-                raise InfeasibleError(
-                    f"a conversion of this loop needs order {space.least_order} at least, above "
-                    f"the maximum of {request.max_order}. Raise --max-order, or use design."
-                )
-            orders = degrees_between(
-                space.least_order, min(request.max_order, max(2 * space.least_order, 128))
-            )
-            outcome = search([space], orders, edge, space.reference.peak, accept, None, progress)
-            converted = outcome.controller
-    if converted is None and request.paper_applies:
-        factor = fmpq_poly([1]) if request.by_paper else integer_factor(original.denominator)
-        fractions = paper.convert(Dp, Np, original, request.for_paper(radius, factor))
-        converted, trace = request.first_accepted(fractions, accept) or (None, None)
-    if converted is None:
-        raise request.failure(outcome, radius)
-    name = f"{controller.name or 'controller'}, converted"
-    converted = replace(converted, name=name, notes=(), original=replace(controller, original=None))
-    converted = match_transient(plant, converted, start)
-    return Design(
-        plant=plant,
-        baseline=converted.original,
-        controller=converted,
-        certificate=certify(plant, converted),
-        method="paper" if trace else "search",
-        trace=trace,
-    )
-
-
-def _kept_factor(Dc: fmpq_poly, Np: fmpq_poly) -> fmpq_poly:
-    """The integer factors of Dc. Any root that it shares with Np has to be among them."""
-    kept = nearly_integer_factor(Dc)
-    shared = shared_roots([Dc // kept, Np])
-    # Roots at the origin up to rounding are met by a power of z, which the search finds itself.
-    shared = shared[np.abs(shared) > 1e-6]
-    if shared.size:
-        raise InfeasibleError(
-            f"the controller's denominator Dc and the plant's numerator Np have a common factor, "
-            f"with root(s) {describe_roots(shared)}: no integer controller can cancel that zero. "
-            "Move the controller's pole off it, or design a new controller."
+    def finished(converted: Controller, trace: PaperTrace | None = None) -> Design:
+        name = f"{controller.name or 'controller'}, converted"
+        converted = replace(converted, name=name, original=replace(controller, original=None))
+        converted = match_transient(plant, converted, start)
+        return Design(
+            plant=plant,
+            baseline=converted.original,
+            controller=converted,
+            certificate=certify(plant, converted),
+            method="paper" if trace else "search",
+            trace=trace,
         )
-    return kept
+
+    if not request.by_paper:
+        original = Original(before, min(radius, usual) if radius == 1 else radius, start)
+        best, best_shortfall = None, (True, True)
+        for candidate, rank in _searched(request, original, generic, accept, progress):
+            design = finished(candidate)
+            shortfall = (not design.certificate.faithful, not design.certificate.keeps_delay_margin)
+            best = design if best is None or shortfall < best_shortfall else best
+            best_shortfall = min(shortfall, best_shortfall)
+            if best_shortfall <= rank:
+                break
+        if best:
+            return best
+    if request.paper_applies and not generic:
+        (Dp, Np), fraction = plant_fraction(plant), controller_fraction(controller)
+        require_no_shared_root(fraction.denominator, Np)
+        factor = fmpq_poly([1]) if request.by_paper else integer_factor(fraction.denominator)
+        fractions = paper.convert(Dp, Np, fraction, request.for_paper(radius, factor))
+        if found := request.first_accepted(fractions, accept):
+            return finished(*found)
+    if request.by_paper:
+        raise NotConvertibleError(str(request.failure(None, radius)))
+    raise why_not_converted(before, request.max_order, radius, generic)
+
+
+def _searched(
+    request: Request, original: Original, generic: bool, accept: Accept, progress: Progress | None
+) -> Iterator[tuple[Controller, tuple[bool, bool]]]:
+    """Proved conversions, the best first; with each, the estimate that it lacks faithfulness, and
+    delay margin. Simple denominators are tried first, and then those of the lattice.
+    """
+    imitator, plant = Imitator(original, request.max_order), request.plant
+    denominators = simple_denominators(original, generic)
+    small = plant.D.size == 1 and len(original.loop.poles) <= _MOST_LATTICE_ORDER
+    with np.errstate(all="ignore"):
+        imitator.search(denominators, progress)
+    if small and not generic and not any(found.good for found in imitator.found):
+        proposals = _from_lattice(request, original, accept, progress)
+        with np.errstate(all="ignore"):
+            for gamma, Y in proposals[::-1][:_LENGTHENED]:
+                if imitator.lengthen(gamma, Y, len(denominators)):
+                    break
+    for found in sorted(imitator.found, key=lambda found: found.rank)[:_MOST_CERTIFIED]:
+        with suppress(InputError):
+            if controller := accept(assembled(original, found.gamma, found.Y, found.basis)):
+                yield controller, found.rank[:2]
+
+
+def _from_lattice(
+    request: Request, original: Original, accept: Accept, progress: Progress | None
+) -> list[tuple[Array, Array]]:
+    """Gamma and Y, in natural units, of ever better short conversions of a single loop."""
+    plant, proposals = request.plant, []
+    (Dp, Np), fraction = plant_fraction(plant), controller_fraction(original.loop.controller)
+    kept = nearly_integer_factor(fraction.denominator)
+    if shared_with_zeros(fraction.denominator, Np).size:
+        return []
+    radius = min(original.edge, max(_FAST_ENOUGH, original.loop.pole_radius), 1 - 1e-6)
+    space = ConversionSpace(Dp, Np, fraction, kept, radius, original.strictly_proper, plant.dt)
+
+    def collect(c: Controller) -> Controller | None:
+        if not accept(c):
+            return None
+        gamma = np.append(1, -c.F[:, 0])
+        Y = (
+            (np.append(0, c.G) + gamma * c.J.item())
+            * original.units.outputs
+            / original.units.inputs
+        )
+        proposals.append((gamma[:, None, None], Y[:, None, None]))
+        return c
+
+    orders = degrees_between(space.least_order, min(request.max_order, 128))
+    search([space], orders, radius, space.reference.peak, collect, None, progress)
+    return proposals

@@ -1,21 +1,19 @@
 """How a controller takes its reference, and how a converted one starts."""
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from flint import fmpq_mat
 from numpy.typing import ArrayLike
 
-from cipherloop_core import exact
-from cipherloop_core.arrays import Array, as_vector
+from cipherloop_core.arrays import as_vector
 from cipherloop_core.errors import InputError
 from plants import Plant, from_system
 from plants.foreign import System
 from plants.units import natural_units
 from synthesis.certificate.closed_loop import ClosedLoop
-from synthesis.controllers.controller import Controller, require_compatible
+from synthesis.controllers.controller import Controller
+from synthesis.controllers.joint import JointSystem
+from synthesis.controllers.matching import matching_state
 
 
 def with_tracking(plant: Plant, controller: Controller) -> Controller:
@@ -52,35 +50,9 @@ def match_transient(
     if original is None:
         raise InputError("the controller has no original to match. Give the result of convert().")
     start = as_vector("the plant's initial state", plant_state, plant.order, "state of the plant")
-    F, G, H, J = (exact.matrix(getattr(converted, key)) for key in "FGHJ")
-    forced, row, rows, missing = fmpq_mat(converted.order, 1), H, [], []
-    # Fed the original's y, it must give the original's u. Its first `order` steps fix its state.
-    for y, u in itertools.islice(_free_response(plant, original, start), converted.order):
-        rows.append([row])
-        missing.append([u - H * forced - J * y])
-        forced, row = F * forced + G * y, row * F
-    if not rows:
-        return converted
-    observability = exact.block(rows)
-    if plant.inputs > 1 or observability.rank() < converted.order:
-        raise InputError("the controller is not one that convert() made. Convert it again.")
-    return replace(
-        converted, initial_state=exact.to_array(observability.solve(exact.block(missing)))
-    )
-
-
-def _free_response(
-    plant: Plant, c: Controller, start: Array
-) -> Iterator[tuple[fmpq_mat, fmpq_mat]]:
-    """``y`` and ``u`` at each step, exactly, with no reference."""
-    require_compatible(plant, c)
-    A, B, C, D, F, G, H, J = map(
-        exact.matrix, (plant.A, plant.B, plant.C, plant.D, c.F, c.G, c.H, c.J)
-    )
-    x, z = exact.matrix(start[:, None]), exact.matrix(c.initial_state[:, None])
-    solve = (exact.identity(plant.inputs) - J * D).inv()
-    while True:
-        u = solve * (H * z + J * (C * x))
-        y = C * x + D * u
-        yield y, u
-        x, z = A * x + B * u, F * z + G * y
+    state = np.append(start, original.initial_state)
+    if not (converted.order and state.any()):
+        return replace(converted, initial_state=np.zeros(converted.order))
+    joint = JointSystem(plant, original)
+    matched = matching_state(converted, joint.impulse(joint.start(state)))
+    return replace(converted, initial_state=matched)

@@ -23,7 +23,7 @@ Output = Annotated[
 PoleRadius = Annotated[float | None, typer.Option(metavar="R", help="Keep the poles within R.")]
 MaxOrder = Annotated[int | None, typer.Option(metavar="N", help="Use at most N states.")]
 Method = Annotated[
-    str, typer.Option(metavar="search|paper", help="The lattice search, or the paper's algorithm.")
+    str, typer.Option(metavar="search|paper", help="The search, or the paper's algorithm.")
 ]
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE.png", help="Draw poles, sensitivity and step response.")
@@ -87,6 +87,9 @@ def convert(
     output: Output,
     pole_radius: PoleRadius = None,
     max_order: MaxOrder = None,
+    generic: Annotated[
+        bool, typer.Option("--generic", help="F holds only delays and integrators.")
+    ] = False,
     plant_state: Annotated[
         str | None,
         typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
@@ -105,6 +108,7 @@ def convert(
         result = cipherloop.convert(
             model,
             given,
+            generic=generic,
             plant_state=_numbers("--plant-state", plant_state, float),
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),

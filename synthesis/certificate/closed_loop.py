@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 from flint import acb, acb_mat, ctx
+from scipy.integrate import simpson
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
@@ -67,6 +68,11 @@ class ClosedLoop:
             ends = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
             angles = np.linspace(*ends, _ZOOM_POINTS)
         return largest
+
+    def rms(self, response: Response) -> float:
+        """The RMS of all its signals together, under unit white noise in each source."""
+        power = (np.abs(response(self.angles)) ** 2).sum(axis=(1, 2))
+        return float(np.sqrt(simpson(power, x=self.angles) / np.pi))
 
     def _response(self, source: Source, signal: Signal, angles: Array) -> Array:
         p, m = self._plant.shape
@@ -131,4 +137,6 @@ def resolving_angles(
     while angles[-1] < np.pi:
         distance = np.abs(points - np.exp(1j * angles[-1])).min(initial=1.0)
         angles.append(angles[-1] + step * min(max(distance, finest), widest))
-    return np.array([*angles[:-1], np.pi])
+    # The last step is never a sliver, which would upset Simpson's rule.
+    sliver = len(angles) > 3 and np.pi - angles[-2] < (angles[-2] - angles[-3]) / 4
+    return np.array([*angles[: -1 - sliver], np.pi])

@@ -53,6 +53,11 @@ def delay_margin_s(loop: ClosedLoop, angles: Array) -> float:
     return _SAFETY * least * loop.plant.dt
 
 
+def blended_margin(S: Array, angles: Array) -> float:
+    """A quick estimate in samples, from one input's S on a fixed grid."""
+    return float(_least_in_each_cell(S, (S - 1) * _blend(_PARTS, angles), _PARTS, angles).min())
+
+
 def _blended(loop: ClosedLoop, j: int, parts: Array, angles: Array) -> tuple[Array, Array]:
     """S for each angle, and T_f for each part and angle."""
     S, T = at_each_input(loop, angles)

@@ -7,12 +7,18 @@ import numpy as np
 from cipherloop_core.display import html_table, radius_text, rounded_text
 
 REFERENCE_TOLERANCE = 1e-6
+# A conversion is faithful within these multiples of its original's peak sensitivity, RMS of u under
+# sensor noise, and RMS of y under a load. It should also keep this share of the delay margin.
+FAITHFUL_RATIOS = (1.1, 1.25, 1.25)
+KEPT_DELAY_MARGIN = 0.75
+# A design may have this many times the noise gain of its LQG baseline.
+MOST_NOISE = 2.0
 MARGINS_ASSUME = (
     "margins are for one input at a time; between samples, that input is held or interpolated"
 )
 _FRAGILE_PEAK = 4.0
 _MUCH_WORSE = 1.5
-_MUCH_NOISIER = 20.0
+_RATIO_NAMES = ("peak sensitivity", "RMS of u under sensor noise", "RMS of y under a load")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +47,12 @@ class Certificate:
         The delay may be part of a sample, whether the input is held or interpolated between them.
     noise_gain, scaled_noise_gain
         Largest gain from sensor noise to ``u``; and the same in units that follow from the plant.
+    noise_rms, load_rms
+        The RMS of ``u`` under white sensor noise, and of ``y`` under a white load, each of RMS 1.
+    generic
+        Whether `F` holds only delays and integrators.
+    peak_ratio, noise_ratio, load_ratio
+        For a converted controller, `peak_sensitivity` and the two RMS values over its original's.
     reference_change
         For a converted controller, the largest change of the frequency response from ``r`` to
         ``y``, relative to the original's peak.
@@ -61,6 +73,12 @@ class Certificate:
     baseline: "Certificate | None" = None
     scaled_peak_sensitivity: float | None = None
     scaled_noise_gain: float | None = None
+    noise_rms: float | None = None
+    load_rms: float | None = None
+    generic: bool | None = None
+    peak_ratio: float | None = None
+    noise_ratio: float | None = None
+    load_ratio: float | None = None
 
     @property
     def stable(self) -> bool:
@@ -71,6 +89,17 @@ class Certificate:
     def holds(self) -> bool:
         """Whether `F` is integer, the loop is stable, and a conversion kept its response."""
         return self.integer and self.stable and (self.reference_change or 0) <= REFERENCE_TOLERANCE
+
+    @property
+    def faithful(self) -> bool | None:
+        """Whether the three ratios are within 1.1, 1.25 and 1.25; None if there are none."""
+        return None if self.peak_ratio is None else not self._unfaithful()
+
+    @property
+    def keeps_delay_margin(self) -> bool:
+        """Whether it has three quarters of its baseline's delay margin."""
+        usual = self.baseline.delay_margin_s if self.baseline else None
+        return (self.delay_margin_s or 0) >= KEPT_DELAY_MARGIN * (usual or 0)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -84,12 +113,14 @@ class Certificate:
             )
             if usual and peak <= _MUCH_WORSE * usual:
                 notes[0] += f" The integer constraint is not the cause: without it, {usual:.3g}."
+        if self.peak_ratio is not None:
+            return (*notes, *self._conversion_warnings())
         if usual and peak > _MUCH_WORSE * usual:
             notes.append(
                 f"the peak sensitivity is {peak / usual:.3g} times that without the integer "
                 "constraint. A larger --pole-radius or --max-order, or slower sampling, may help."
             )
-        if usual_noise and noise > _MUCH_NOISIER * usual_noise:
+        if usual_noise and noise > MOST_NOISE * usual_noise:
             notes.append(
                 f"sensor noise reaches u {noise / usual_noise:.3g} times more "
                 "strongly than without the integer constraint. Check it against your sensor."
@@ -101,6 +132,23 @@ class Certificate:
                 "To reject disturbances, add --integral or lower --pole-radius."
             )
         return tuple(notes)
+
+    def _unfaithful(self) -> list[str]:
+        ratios = (self.peak_ratio, self.noise_ratio, self.load_ratio)
+        return [
+            f"its {name} is {rounded_text(ratio, 3, True)} times the original's, where {most:g} is faithful"
+            for name, ratio, most in zip(_RATIO_NAMES, ratios, FAITHFUL_RATIOS, strict=True)
+            if ratio and ratio > most
+        ]
+
+    def _conversion_warnings(self) -> list[str]:
+        faults = self._unfaithful()
+        verdict = "the conversion is not faithful" if faults else "the conversion costs margin"
+        if self.baseline and not self.keeps_delay_margin:
+            new, old = (_at_least(c.delay_margin_s, 3) for c in (self, self.baseline))
+            faults.append(f"its delay margin is {new} s, and the original's {old} s")
+        way_out = 'Re-encrypting mode, mode = "reencrypt", runs the original unchanged.'
+        return [f"{verdict}: {'; '.join(faults)}. {way_out}"] if faults else []
 
     def _judged(self) -> tuple[float, float]:
         """The peak and the noise gain that warnings go by."""
@@ -126,7 +174,7 @@ def certificate_rows(certificate: Certificate) -> list[tuple[str, ...]]:
 
 def _figures(c: Certificate, scaled: bool) -> dict[str, str]:
     figures = {
-        "F is integer": "yes" if c.integer else "no",
+        "F is integer": "yes, and generic" if c.generic else "yes" if c.integer else "no",
         "order": str(c.order),
         "pole radius": radius_text(c.pole_radius),
         "stable": "yes" if c.stable else "no",
@@ -142,6 +190,11 @@ def _figures(c: Certificate, scaled: bool) -> dict[str, str]:
             "delay margin": f"{_at_least(c.delay_margin_s, 3)} s",
             "noise gain, y to u": f"{c.noise_gain:.4g}",
         }
+    if c.stable and c.noise_rms is not None:
+        figures |= {_RATIO_NAMES[1]: f"{c.noise_rms:.4g}", _RATIO_NAMES[2]: f"{c.load_rms:.4g}"}
+    if c.peak_ratio is not None:
+        ratios = f"peak x{c.peak_ratio:.3g}, noise x{c.noise_ratio:.3g}, load x{c.load_ratio:.3g}"
+        figures["faithful"] = f"{'yes' if c.faithful else 'no'}: {ratios}"
     if c.reference_change is not None:
         figures["reference response changed by"] = f"{c.reference_change:.1e}"
     return figures

@@ -27,10 +27,21 @@ def certify(plant: Plant | System, controller: Controller | System) -> Certifica
     if controller.original is None or not certificate.stable:
         return certificate
     before = ClosedLoop(plant, controller.original)
+    usual = describe(before)
+    if not usual.stable:
+        return replace(certificate, reference_change=np.inf, baseline=usual)
+
+    def ratio(key: str) -> float:
+        new, old = getattr(certificate, key), getattr(usual, key)
+        return float(new / old if old else np.inf if new else 1)
+
     return replace(
         certificate,
-        reference_change=reference_change(before, loop) if before.pole_radius < 1 else np.inf,
-        baseline=describe(before),
+        reference_change=reference_change(before, loop),
+        baseline=usual,
+        peak_ratio=ratio("peak_sensitivity"),
+        noise_ratio=ratio("noise_rms"),
+        load_ratio=ratio("load_rms"),
     )
 
 
@@ -55,6 +66,9 @@ def describe(loop: ClosedLoop) -> Certificate:
         phase_margin_deg=found.phase_deg,
         delay_margin_s=delay_margin_s(loop, found.angles),
         noise_gain=loop.peak(noise),
+        noise_rms=loop.rms(noise),
+        load_rms=loop.rms(loop.response("load", "measurement")),
+        generic=controller.is_generic,
         scaled_noise_gain=loop.peak(lambda angles: noise(angles) * natural),
     )
 

@@ -1,11 +1,9 @@
 """A system's transfer matrix in exact polynomials, and its values on the unit circle."""
 
-import math
 from functools import cached_property, lru_cache
 
 import numpy as np
 from flint import acb_mat, fmpq_poly
-from scipy.sparse.csgraph import connected_components
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
@@ -19,10 +17,7 @@ class Transfer:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         self.shape = D.shape
-        # A long controller is mostly delays, which are blocks of one state each.
-        count, blocks = connected_components(A != 0, connection="strong") if A.size else (0, A)
-        parts = (A[np.ix_(blocks == block, blocks == block)] for block in range(count))
-        self.denominator = math.prod((exact.matrix(a).charpoly() for a in parts), start=exact.Z**0)
+        self.denominator = exact.characteristic(A)
         A, B, C, D = map(exact.matrix, (A, B, C, D))
         self.numerators = exact.numerators(A, B, C, D, self.denominator)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cipherloop_core import exact
 from cipherloop_core.arrays import (
     MAX_SIGNALS,
     Array,
@@ -120,6 +121,11 @@ class Controller:
         """Whether every entry of `F` is an integer."""
         return self.F.dtype.kind == "i"
 
+    @property
+    def is_generic(self) -> bool:
+        """Whether `F` is integer, with no poles but delays and integrators."""
+        return self.is_integer and integrators(self.F) is not None
+
     def describe(self) -> str:
         """What was understood, in a line: order, signals, period and the `notes`."""
         inputs, outputs = self.J.shape
@@ -138,6 +144,13 @@ class Controller:
 
     def _stacked(self) -> Matrices:
         return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
+
+
+def integrators(F: Array) -> int | None:
+    """How many poles F has at 1, if all the others are at 0."""
+    poles, count = exact.characteristic(F), round(float(np.trace(F)))
+    plain = 0 <= count <= len(F) and poles == (exact.Z - 1) ** count * exact.Z ** (len(F) - count)
+    return count if plain else None
 
 
 def understood(plant: Plant, controller: Controller | None) -> list[tuple[str, str]]:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.linear_algebra import inverse
 from synthesis.controllers.controller import Controller
 
 # Distances from the edge scale with 1 - radius only while that is small.
@@ -138,14 +139,6 @@ def decay_rate(radius: float) -> float:
 
 def apply(theta: Array, regressors: Array) -> Array:
     return np.tensordot(theta, regressors, (1, 1)).transpose(1, 0, 2)
-
-
-def inverse(matrices: Array) -> Array:
-    return 1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices)
-
-
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().transpose(0, 2, 1)
 
 
 def mean_square(matrices: Array) -> float:

@@ -7,12 +7,11 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.linear_algebra import adjoint, inverse
 from synthesis.search.family import (
     Family,
     Response,
-    adjoint,
     decay_rate,
-    inverse,
     mean_square,
     sizes,
 )
