@@ -1,28 +1,35 @@
 """Design an integer controller for a plant."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 
 from cipherloop_core import exact
-from cipherloop_core.errors import InfeasibleError, InputError
+from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
 from cipherloop_core.exact import Z
 from cipherloop_core.threads import one_thread
 from plants import Plant, from_system
 from plants.foreign import System
 from synthesis.certificate.closed_loop import ClosedLoop
+from synthesis.certificate.figures import MOST_NOISE
 from synthesis.certificate.proof import certify
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.fractions import plant_fraction
 from synthesis.fixed_modes import fixed_modes, require_stabilizable
+from synthesis.imitation.baseline import imitations
 from synthesis.paper import controllers as paper
 from synthesis.reference import with_tracking
 from synthesis.request import Accept, Design, Progress, Request
+from synthesis.search.at_one_order import GOOD_ENOUGH, TOO_NOISY_POWER
 from synthesis.search.design_space import DesignSpace
+from synthesis.search.family import Limits
 from synthesis.search.lqg import Lqg, Scaled, lqg_designs
-from synthesis.search.over_orders import Outcome, degrees_between, search
+from synthesis.search.over_orders import WORK_TO_FIND, Outcome, degrees_between, search
 
 # Default radii to choose from, fast to slow.
 _RADII = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 0.99999)
@@ -39,6 +46,10 @@ _DEGREES_A_STATE, _SPARE_DEGREES = 3, 24
 _MOST_BASELINE_ORDER = 64
 # Relative to the baseline: above it, a radius that nobody asked for is given up for a slower one.
 _ROBUST_ENOUGH = 1.5
+# The search's grid may miss the top of the noise gain, so it aims at this share of the limit.
+_NOISE_SHARE = 0.96
+# In about seconds: a search with a slower radius to fall back on, and one for a quiet controller.
+_BRIEF_WORK, _QUIET_WORK = 2.5, 5.0
 
 
 @one_thread()
@@ -98,9 +109,7 @@ def stabilize(
         results: list[tuple[float, float, Controller]] = []
         for radius in radii:
             scaled = Scaled.of(plant, integral, radius)
-            outcome = _search(
-                request, scaled, radius, strict, outcome, progress, radius != radii[-1]
-            )
+            outcome = _search(request, scaled, radius, strict, progress, radius != radii[-1])
             if outcome.controller:
                 results.append((outcome.peak_ratio, radius, outcome.controller))
             if outcome.peak_ratio <= _ROBUST_ENOUGH:
@@ -150,7 +159,6 @@ def _search(
     scaled: Scaled,
     radius: float,
     strictly_proper: bool,
-    earlier: Outcome | None,
     progress: Progress | None,
     briefly: bool,
 ) -> Outcome:
@@ -167,17 +175,30 @@ def _search(
         min(request.max_order, (_DEGREES_A_STATE * plant.order + _SPARE_DEGREES) * plant.inputs)
         // plant.inputs
     )
-    baseline = designs[0].peak if designs else 1.0
-    return search(
-        spaces,
-        degrees_between(1, most),
-        radius,
-        baseline,
-        _within(plant, radius),
-        earlier,
-        progress,
-        briefly,
-    )
+    accept, peak = _within(plant, radius), designs[0].peak if designs else 1.0
+    attempt = partial(search, spaces, degrees_between(1, most), radius)
+    short = attempt(Limits(peak), accept, progress, _BRIEF_WORK if briefly else WORK_TO_FIND)
+    if not designs or (briefly and short.peak_ratio > _ROBUST_ENOUGH):
+        return short
+    # Order is cheap, so a short controller is given up for a longer one that is not too noisy.
+    noise = _NOISE_SHARE * MOST_NOISE * float(spaces[0].reference.noise_gains.max())
+    if short.controller and short.noise_gain <= noise:
+        return short
+    quiet = attempt(Limits(peak, noise), accept, progress, _QUIET_WORK)
+    if quiet.noise_gain <= noise and quiet.peak_ratio <= max(short.peak_ratio, GOOD_ENOUGH):
+        return quiet
+    if plant.order <= _MOST_BASELINE_ORDER:
+        lqg, limit = designs[0].controller(), _NOISE_SHARE * MOST_NOISE
+        found = imitations(plant, lqg, scaled.units, radius, request.max_order, limit)
+        with suppress(CipherloopError, np.linalg.LinAlgError):
+            if long := next(filter(accept, islice(found, 3)), None):
+                return Outcome(long, GOOD_ENOUGH)
+
+    def regret(outcome: Outcome) -> tuple[bool, float]:
+        loudness = outcome.noise_gain / noise
+        return loudness > 1, max(outcome.peak_ratio, 1) * max(loudness, 1) ** TOO_NOISY_POWER
+
+    return min(short, quiet, key=regret)
 
 
 def _within(plant: Plant, radius: float) -> Accept:

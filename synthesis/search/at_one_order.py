@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
-from synthesis.search.family import Family, Response, decay_rate
+from synthesis.search.family import Family, Limits, Response, decay_rate
 from synthesis.search.fit import Fit
 
 # Peaks relative to the baseline's: as good as any, and worth a much longer controller to avoid.
-GOOD_ENOUGH = 1.2
+GOOD_ENOUGH = 1.1
 _TOO_PEAKY = 1.4
 # Beyond this, gains no longer fit the 47 bits that they are encrypted with.
 MOST_FRAGILITY = 1e10
@@ -28,6 +28,8 @@ _NOISE_POWER = 0.01
 _FRAGILITY_POWER = 0.002
 # A sensitivity that is under this share of its allowed shape earns nothing more.
 _BEST_SHAPE = 0.5
+# Passing the limit on noise costs more than any order does, and more the further it goes.
+_TOO_NOISY, TOO_NOISY_POWER = 4.0, 0.3
 
 # How often the reference moves at one order, and the gain in merit that earns another visit.
 _ROUNDS = 3
@@ -72,6 +74,7 @@ class Candidate:
     family: Family
     theta: Array
     response: Response
+    quiet: bool
 
 
 def length_penalty(order: int) -> float:
@@ -83,8 +86,8 @@ class Explorer:
     controller so far, to near misses with their stray poles reflected, and to seeded guesses.
     """
 
-    def __init__(self, space: Space, radius: float, baseline_peak: float) -> None:
-        self.space, self._radius, self._baseline_peak = space, radius, baseline_peak
+    def __init__(self, space: Space, radius: float, limits: Limits) -> None:
+        self.space, self._radius, self._limits = space, radius, limits
         self._best: list[Response] = []
         self._misses: list[Response] = []
         self._random = np.random.default_rng(0)
@@ -106,7 +109,7 @@ class Explorer:
             improved = best is not None and best.merit < _PROGRESS * before
             if best:
                 self._best = [best.response]
-                if best.response.peak < GOOD_ENOUGH * self._baseline_peak:
+                if best.quiet and best.response.peak < GOOD_ENOUGH * self._limits.peak:
                     break
             starts = [*self._best * improved, *self._misses, *self._guesses(family)]
         return [candidate for candidate in found.values() if candidate.merit < math.inf]
@@ -118,7 +121,7 @@ class Explorer:
         for start in starts:
             self.work += _fit_cost(family)
             with suppress(*NUMERICAL_FAILURES):
-                fit = Fit(family, start, self._radius, self.space.reference, self._baseline_peak)
+                fit = Fit(family, start, self._radius, self.space.reference, self._limits)
                 for weight in _FIT_WEIGHTS:
                     for rank, theta in enumerate(fit.candidates(weight, count)):
                         key, entry = _key(family, theta), (family.pole_radius(theta), fit, theta)
@@ -189,20 +192,22 @@ class Explorer:
         """The peak counts most, then the order; shape, noise and modulus bits break ties.
 
         With ``p`` the peak over the baseline's, and the exponents above, the merit is
-        ``max(p / 1.2, 1)^a max(p / 1.4, 1)^b order^c shape^d (1 + noise)^e (1 + fragility)^f``.
+        ``max(p / 1.1, 1)^a max(p / 1.4, 1)^b order^c shape^d (1 + noise)^e (1 + fragility)^f``.
         """
         response, usual = family.response(theta), self.space.reference
-        ratio = response.peak / self._baseline_peak
+        ratio = response.peak / self._limits.peak
         merit = (
             max(ratio / GOOD_ENOUGH, 1) ** _PEAK_POWER
             * max(ratio / _TOO_PEAKY, 1) ** _TOO_PEAKY_POWER
         )
         merit *= length_penalty(family.order)
-        merit *= max(response.excess / self._baseline_peak, _BEST_SHAPE) ** _SHAPE_POWER
+        merit *= max(response.excess / self._limits.peak, _BEST_SHAPE) ** _SHAPE_POWER
         merit *= (1 + response.noise_power / (usual.noise_power + 1e-12)) ** _NOISE_POWER
         merit *= (1 + response.fragility) ** _FRAGILITY_POWER
+        loudness = float(response.noise_gains.max()) / self._limits.noise
+        merit *= _TOO_NOISY * loudness**TOO_NOISY_POWER if loudness > 1 else 1
         usable = response.fragility < MOST_FRAGILITY and merit < math.inf
-        return Candidate(merit if usable else math.inf, family, theta, response)
+        return Candidate(merit if usable else math.inf, family, theta, response, loudness <= 1)
 
 
 def _paired(upper: ArrayLike) -> Array:

@@ -73,7 +73,7 @@ class ConversionSpace:
             _SLACK * S / S.max() + _KEPT_SHARE * zero_of_S / zero_of_S.max() + _LEAST_SHAPE, 1
         )
         gain = float(np.abs(Y).max() or 1 / np.abs(N).max())
-        grid = Grid(np.exp(1j * angles), edge, M, N * gain, allowed)
+        grid = Grid(np.exp(1j * angles), edge, M, N * gain, allowed, M)
         self.reference = Response(grid, np.ones_like(M), np.ones((len(edge), 1, 1)), Y / gain)
 
     def family(self, order: int) -> Family:

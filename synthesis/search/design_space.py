@@ -65,7 +65,7 @@ class DesignSpace:
 
         def controller(theta: Array) -> Controller:
             F, G, J = matrices(theta)
-            gain = self._scaled.input_scale[:, None] / self._scaled.output_scale
+            gain = self._scaled.units.inputs[:, None] / self._scaled.units.outputs
             # The states take the units of the first input, so that one loop has H = [1 0 ...].
             H = gain[:, :1] / gain[0, 0] * np.eye(m, len(F))
             return Controller(F=F, G=G * gain[0], H=H, J=J * gain, dt=plant.dt)

@@ -34,6 +34,16 @@ class Grid:
     M: Array
     N: Array
     allowed: Array
+    # M itself; but where an integrator lies before the plant, what gives the input behind it.
+    drive: Array
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The baseline's peak sensitivity, and the noise gain that a controller should stay under."""
+
+    peak: float
+    noise: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +69,7 @@ class Response:
 
     @cached_property
     def noise(self) -> Array:
-        return self.grid.M @ self.Y
+        return self.grid.drive @ self.Y
 
     @cached_property
     def gains(self) -> Array:
@@ -74,6 +84,11 @@ class Response:
     @cached_property
     def noise_power(self) -> float:
         return mean_square(self.noise)
+
+    @cached_property
+    def noise_gains(self) -> Array:
+        KS = self.noise
+        return np.abs(KS[:, 0]) if KS[0].size == 1 else np.linalg.svd(KS, compute_uv=False)
 
     @cached_property
     def excess(self) -> float:

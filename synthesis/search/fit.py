@@ -10,6 +10,7 @@ from cipherloop_core.arrays import Array
 from cipherloop_core.linear_algebra import adjoint, inverse
 from synthesis.search.family import (
     Family,
+    Limits,
     Response,
     decay_rate,
     mean_square,
@@ -21,11 +22,13 @@ from synthesis.search.lattice import near_points
 # that the barrier acts only near the edge and the noise only once the peak is flat.
 _BARRIER = 0.04
 _NOISE = 0.015
-# The peak is smoothed to this norm, which Newton's method can follow.
-_PEAK_POWER = 12
+# The peak is smoothed to this norm, which Newton's method can follow. Lesser shares are left out.
+_PEAK_POWER, _LEAST_SHARE = 12, 1e-8
 # Under this share of the baseline's peak, a lower one is worth nothing. The floor counts as if this
 # share of the frequencies lay on it.
 _PEAK_FLOOR, _FLOOR_SHARE = 0.9, 0.1
+# The noise gain counts as a peak of its own, whose floor is this share of its limit.
+_NOISE_FLOOR = 0.85
 # Noise only has to keep the numerator's coordinates from being singular.
 _NOISE_IN_BASIS = 0.01
 # The linear fit cannot follow deep notches of the allowed shape; the polish takes care of them.
@@ -45,11 +48,12 @@ class Fit:
     """
 
     def __init__(
-        self, family: Family, reference: Response, radius: float, usual: Response, usual_peak: float
+        self, family: Family, reference: Response, radius: float, usual: Response, limits: Limits
     ) -> None:
         self.family, self.reference, self.radius = family, reference, radius
         self._edge_weight = inverse(reference.Phi_edge)
-        self._noise_floor, self._peak_floor = usual.noise_power + 1e-12, _PEAK_FLOOR * usual_peak
+        self._noise_floor, self._peak_floor = usual.noise_power + 1e-12, _PEAK_FLOOR * limits.peak
+        self._allowed_noise = _NOISE_FLOOR * limits.noise / self._peak_floor
         weight = inverse(reference.Phi)
         stacked = np.concatenate(
             [
@@ -60,7 +64,7 @@ class Fit:
                     (family.Phi, weight),
                     (
                         family.Nc,
-                        _NOISE_IN_BASIS * family.grid.M @ weight / np.sqrt(self._noise_floor),
+                        _NOISE_IN_BASIS * family.grid.drive @ weight / np.sqrt(self._noise_floor),
                     ),
                 )
             ]
@@ -92,7 +96,7 @@ class Fit:
             (
                 _NOISE
                 * weight
-                * around.grid.M
+                * around.grid.drive
                 @ left
                 / np.sqrt(around.noise_power + self._noise_floor),
                 right,
@@ -192,8 +196,10 @@ class Fit:
 
         It flattens out below the baseline's peak, where noise is the better thing to gain on.
         """
-        top = max(response.excess, self._peak_floor)
-        powers = (response.gains / (top * response.grid.allowed[:, None])) ** _PEAK_POWER
+        gains = response.gains / response.grid.allowed[:, None]
+        gains = np.hstack([gains, response.noise_gains / self._allowed_noise])
+        top = max(float(gains.max()), self._peak_floor)
+        powers = (gains / top) ** _PEAK_POWER
         total = powers.sum() + _FLOOR_SHARE * len(powers) * (self._peak_floor / top) ** _PEAK_POWER
         return float(np.log(top) + np.log(total) / _PEAK_POWER), powers / total
 
@@ -203,21 +209,28 @@ class Fit:
         solve, edge = inverse(response.Phi), white.Phi_edge[:, :reals]
         right = white.Nc[:, :reals] - white.Phi[:, :reals] @ response.Y
 
-        S, left = response.sensitivity, grid.N @ solve
-        if S.shape[1] == 1:
-            gains, before, after = response.gains, left * S.conj() / (np.abs(S) + 1e-100), right
-        else:
-            U, gains, Vh = np.linalg.svd(S)
-            before, after = adjoint(U) @ left, right @ adjoint(Vh)
-        shares = self._soft_peak(response)[1]
-        f, i = np.nonzero(shares >= 1e-6 * shares.max())
-        slopes = (after[f, :, i, None] * before[f, i, None, :]).real.reshape(len(f), -1)
-        slopes /= gains[f, i, None]
-        slope = shares[f, i] @ slopes
-        gram = _PEAK_POWER * ((shares[f, i] * slopes.T) @ slopes - np.outer(slope, slope))
-        gram += _gram(
-            left * (np.sqrt(shares.sum(axis=1)) / (gains[:, 0] + 1e-100))[:, None, None], right
-        )
+        slope = np.zeros(reals * self.family.rows)
+        gram = np.outer(slope, slope)
+        every_share = np.split(self._soft_peak(response)[1], [response.gains.shape[1]], axis=1)
+        for value, left, shares in zip(
+            (response.sensitivity, response.noise),
+            (grid.N @ solve, grid.drive @ solve),
+            every_share,
+            strict=True,
+        ):
+            if value[0].size == 1:
+                gains, before, after = np.abs(value[:, 0]), left * np.sign(value).conj(), right
+            else:
+                U, gains, Vh = np.linalg.svd(value, full_matrices=False)
+                before, after = adjoint(U) @ left, right @ adjoint(Vh)
+            f, i = np.nonzero(shares > _LEAST_SHARE)
+            slopes = (after[f, :, i, None] * before[f, i, None, :]).real
+            slopes = slopes.reshape(len(f), reals * left.shape[2]) / gains[f, i, None]
+            slope += shares[f, i] @ slopes
+            gram += _PEAK_POWER * (shares[f, i] * slopes.T) @ slopes
+            weights = np.sqrt(shares.sum(axis=1)) / (gains[:, 0] + 1e-100)
+            gram += _gram(left * weights[:, None, None], right)
+        gram -= _PEAK_POWER * np.outer(slope, slope)
 
         # The ratio to the reference grows without limit as a pole nears the edge.
         ratio = self._edge_weight @ response.Phi_edge
@@ -227,7 +240,7 @@ class Fit:
         for weight, before, after, value in (
             (barrier, self._edge_weight, edge, ratio),
             (barrier, -inverse(response.Phi_edge), edge @ undone, undone),
-            (noise, grid.M @ solve, right, response.noise),
+            (noise, grid.drive @ solve, right, response.noise),
         ):
             gram += 2 * weight / len(value) * _gram(before, after)
             slope += 2 * weight / len(value) * _slope(before, after, value)

@@ -8,7 +8,7 @@ from scipy.linalg import qr, schur
 
 from cipherloop_core.arrays import Array
 from plants import Plant
-from plants.units import natural_units
+from plants.units import Units, natural_units
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.regulator import regulator
 from synthesis.search.family import Grid, Response, decay_rate
@@ -25,14 +25,10 @@ _COARSE_ANGLES = np.geomspace(1e-5, np.pi, 120)
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """The plant in its natural units, and the integrators that were asked for.
-
-    The plant's input is ``input_scale`` times this one's, its output ``output_scale`` times.
-    """
+    """The plant in its natural `units`, and the integrators that were asked for."""
 
     plant: Plant
-    input_scale: Array
-    output_scale: Array
+    units: Units
     integrated: Array
 
     @classmethod
@@ -45,7 +41,7 @@ class Scaled:
             # With more inputs than outputs, an integrator on each could not all be observed.
             slow = C @ np.linalg.solve((1 + 1e-6j) * np.eye(len(A)) - A, B) + D
             integrated[qr(slow, pivoting=True)[2][: plant.outputs]] = True
-        return cls(scaled, units.inputs, units.outputs, integrated)
+        return cls(scaled, units, integrated)
 
     @cached_property
     def augmented(self) -> tuple[Array, Array, Array, Array]:
@@ -86,9 +82,11 @@ class Lqg:
         return np.eye(B.shape[1]) + self.K @ state, (C + D @ self.K) @ state + D
 
     def response(self, z: Array, edge: Array) -> Response:
-        A, _, C, _ = self.scaled.augmented
-        observer = A + self.L @ C
-        grid = Grid(z, edge, *self.factors(z), np.ones(len(z)))
+        A, B, C, _ = self.scaled.augmented
+        observer, (M, N) = A + self.L @ C, self.factors(z)
+        integrals = _resolvent(A + B @ self.K, B, z)[:, self.scaled.plant.order :]
+        drive = M + np.eye(len(self.K))[:, self.scaled.integrated] @ integrals
+        grid = Grid(z, edge, M, N, np.ones(len(z)), drive)
         Phi, Phi_edge = (self._denominator(observer, points, abs(edge[0])) for points in (z, edge))
         return Response(grid, Phi, Phi_edge, -self.K @ _resolvent(observer, self.L, z))
 
@@ -99,8 +97,8 @@ class Lqg:
         F = A + B @ self.K + self.L @ (C + D @ self.K)
         return Controller(
             F=np.block([[F, np.zeros((len(F), len(pick)))], [pick @ self.K, np.eye(len(pick))]]),
-            G=np.vstack([-self.L, np.zeros((len(pick), len(C)))]) / scaled.output_scale,
-            H=scaled.input_scale[:, None] * np.hstack([self.K, pick.T]),
+            G=np.vstack([-self.L, np.zeros((len(pick), len(C)))]) / scaled.units.outputs,
+            H=scaled.units.inputs[:, None] * np.hstack([self.K, pick.T]),
             dt=scaled.plant.dt,
             name="LQG",
         )

@@ -1,23 +1,20 @@
 """The lattice search: raise the order until a controller is robust enough, and certify it."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from cipherloop_core.errors import CipherloopError
 from synthesis.controllers.controller import Controller
 from synthesis.search.at_one_order import NUMERICAL_FAILURES, Explorer, Space, length_penalty
+from synthesis.search.family import Limits
 
-# In the units of `Explorer.work`, about seconds: with an easier search to fall back on; with a
-# controller in hand; with none. The deadline leaves the paper's method time within a minute.
-_BRIEF_WORK = 2.5
-_WORK_TO_IMPROVE = 8.0
-_WORK_TO_FIND = 20.0
-_DEADLINE_S = 35.0
+# In the units of `Explorer.work`, about seconds: with a controller in hand; with none.
+_WORK_TO_IMPROVE = 4.0
+WORK_TO_FIND = 16.0
 # The share of 1 - radius that is set aside for the error of eigenvalues computed in doubles.
 _EDGE_MARGIN = 1e-4
 # Exact arithmetic is costly, and a candidate seldom fails it: so only this many an order.
@@ -34,11 +31,11 @@ class Outcome:
 
     controller: Controller | None = None
     peak_ratio: float = math.inf
+    noise_gain: float = math.inf
     order: int = 0
     nearest_radius: float = math.inf
     nearest_order: int = 0
     rejected: int = 0
-    deadline: float = field(default_factory=lambda: time.monotonic() + _DEADLINE_S)
 
 
 def degrees_between(least: int, most: int) -> list[int]:
@@ -54,27 +51,21 @@ def search(
     spaces: Sequence[Space],
     degrees: Sequence[int],
     radius: float,
-    baseline_peak: float,
+    limits: Limits,
     accept: Callable[[Controller], Controller | None],
-    earlier: Outcome | None,
     progress: Callable[[int, int], None] | None,
-    briefly: bool = False,
+    budget: float = WORK_TO_FIND,
 ) -> Outcome:
     """`accept` judges a controller exactly, and returns None if it falls short.
 
-    Work is counted, not timed, so that the same input gives the same controller. The clock, which
-    runs on from an `earlier` failure, only ends a search that has found nothing. `briefly` is for
-    a search that has an easier one to fall back on.
+    Work is counted, not timed, so that the same input gives the same controller. A lower
+    `budget` is for a search that has something to fall back on.
     """
-    outcome, merit = Outcome(deadline=earlier.deadline) if earlier else Outcome(), math.inf
-    explorers = [
-        Explorer(space, radius - _EDGE_MARGIN * (1 - radius), baseline_peak) for space in spaces
-    ]
+    outcome, merit = Outcome(), math.inf
+    explorers = [Explorer(space, radius - _EDGE_MARGIN * (1 - radius), limits) for space in spaces]
     for done, degree in enumerate(degrees if spaces else ()):
         found, rows = [], spaces[0].reference.Phi.shape[1]
         for explorer in explorers:
-            if outcome.controller is None and time.monotonic() > outcome.deadline:
-                return outcome
             with suppress(*NUMERICAL_FAILURES), np.errstate(all="ignore"):
                 found += explorer.explore(degree)
         outcome.order = degree * rows
@@ -86,18 +77,17 @@ def search(
                 with suppress(CipherloopError):
                     if controller := accept(candidate.family.controller(candidate.theta)):
                         outcome.controller, merit = controller, candidate.merit
-                        outcome.peak_ratio = candidate.response.peak / baseline_peak
+                        outcome.peak_ratio = candidate.response.peak / limits.peak
+                        outcome.noise_gain = float(candidate.response.noise_gains.max())
                         break
                 outcome.rejected += 1
         if progress:
             progress(done + 1, len(degrees))
-        budget = (
-            _BRIEF_WORK if briefly else _WORK_TO_IMPROVE if outcome.controller else _WORK_TO_FIND
-        )
+        limit = min(budget, _WORK_TO_IMPROVE) if outcome.controller else budget
         # The next order could hardly do better even with a perfect peak.
         if (
             merit <= _TIE_BREAKS * length_penalty((degree + 1) * rows)
-            or sum(explorer.work for explorer in explorers) > budget
+            or sum(explorer.work for explorer in explorers) > limit
         ):
             break
     return outcome
