@@ -14,6 +14,8 @@ from cipherloop_core.errors import InputError
 Array: TypeAlias = NDArray[Any]
 
 MAX_ORDER = 256
+# A converted controller is mostly delays, which cost little to certify and to run.
+MAX_CONTROLLER_ORDER = 512
 MAX_SIGNALS = 64
 MAX_LOOPS = 65_536
 # Products of a few such numbers still fit a double.
@@ -84,7 +86,7 @@ def require_same_period(plant_s: float, controller_s: float) -> None:
 def as_array(name: str, value: object) -> Array:
     """Return a read-only float copy of a number, a vector or a matrix."""
     if hasattr(value, "toarray"):
-        require_at_most(f"the size of {name}", max(np.shape(value)), MAX_ORDER)  # type: ignore[call-overload]
+        require_at_most(f"the size of {name}", max(np.shape(value)), MAX_CONTROLLER_ORDER)  # type: ignore[call-overload]
         value = value.toarray()
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
         with np.errstate(all="ignore"):
@@ -132,9 +134,9 @@ def optional_matrix(name: str, value: object, rows: int, columns: int, why: str)
     return as_matrix(name, array, rows, columns, why)
 
 
-def as_square(name: str, value: object) -> Array:
+def as_square(name: str, value: object, most: int = MAX_ORDER) -> Array:
     if isinstance(value, list):
-        require_at_most(f"the order of {name}", len(value), MAX_ORDER)
+        require_at_most(f"the order of {name}", len(value), most)
     array = as_array(name, value)
     if array.size <= 1:
         return frozen(array.reshape(array.size, array.size))
@@ -142,7 +144,7 @@ def as_square(name: str, value: object) -> Array:
         raise InputError(
             f"{name} is {_size(np.atleast_2d(array))}. Give a square matrix, as a list of rows."
         )
-    require_at_most(f"the order of {name}", len(array), MAX_ORDER)
+    require_at_most(f"the order of {name}", len(array), most)
     return array
 
 
@@ -157,9 +159,11 @@ def _nested_numbers(name: str, value: object, index: tuple[int, ...]) -> Any:
     if not isinstance(value, list | tuple | range):
         return as_number(_place(name, index), value)
     if index:
-        require_at_most(f"the length of a row of {name}", len(value), MAX_ORDER + 1)
+        require_at_most(f"the length of a row of {name}", len(value), MAX_CONTROLLER_ORDER + 1)
     if len(index) == 2:
         raise InputError(f"{name} is nested too deeply. Give a matrix, as a list of rows.")
+    if all(type(item) in (int, float) and abs(item) <= MAX_MAGNITUDE for item in value):
+        return list(value)
     items = [_nested_numbers(name, item, (*index, i)) for i, item in enumerate(value)]
     sizes = [len(item) if isinstance(item, list) else None for item in items]
     for row, size in enumerate(sizes):

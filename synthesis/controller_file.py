@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cipherloop_core.arrays import as_array
+from cipherloop_core.arrays import MAX_ORDER, as_array
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
@@ -187,7 +187,8 @@ def save_controller(controller: Controller | Design, path: PathLike) -> None:
     if isinstance(controller, Design):
         proof = {"method": controller.method, "certificate": _figures(controller.certificate)}
         controller = controller.controller
-    write_document(path, ControllerFile.header() | _document(controller) | proof)
+    version = 1 if controller.order <= MAX_ORDER else 2
+    write_document(path, ControllerFile.header(version) | _document(controller) | proof)
 
 
 def _document(controller: Controller) -> dict[str, Any]:

@@ -41,6 +41,7 @@ from synthesis.paper.algorithms import PaperTrace
 from synthesis.reference import match_transient
 from synthesis.request import Accept, Design, Progress, Request
 from synthesis.search.conversion_space import ConversionSpace
+from synthesis.search.family import Limits
 from synthesis.search.over_orders import degrees_between, search
 
 # Added poles may be twice as slow as the slowest old one, or as one of this radius.
@@ -216,5 +217,5 @@ def _from_lattice(
         return c
 
     orders = degrees_between(space.least_order, min(request.max_order, 128))
-    search([space], orders, radius, space.reference.peak, collect, None, progress)
+    search([space], orders, radius, Limits(space.reference.peak), collect, progress)
     return proposals

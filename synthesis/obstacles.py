@@ -6,7 +6,7 @@ import numpy as np
 from flint import fmpq_poly
 
 from cipherloop_core import exact
-from cipherloop_core.arrays import MAX_ORDER, Array
+from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, Array
 from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError
 from synthesis.certificate.closed_loop import ClosedLoop
@@ -47,7 +47,9 @@ def why_not_converted(
     loop: ClosedLoop, max_order: int, radius: float, generic: bool
 ) -> NotConvertibleError:
     plant, c = loop.plant, loop.controller
-    remedies = ["raise --max-order"] * (max_order < MAX_ORDER) + ["drop --generic"] * generic
+    remedies = ["raise --max-order"] * (max_order < MAX_CONTROLLER_ORDER) + [
+        "drop --generic"
+    ] * generic
     remedy = f"To go on, {', '.join([*remedies, 'raise --pole-radius'])}, or {_WAY_OUT}."
     if plant.D.size == 1:
         (Dp, Np), Dc = plant_fraction(plant), controller_fraction(c).denominator

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from flint import fmpq_poly
 
-from cipherloop_core.arrays import MAX_ORDER, as_count, as_positive
+from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, MAX_ORDER, as_count, as_positive
 from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError, InputError
 from cipherloop_core.formats.schema import as_choice
@@ -77,8 +77,9 @@ class Request:
                 f"the paper's method needs one input and one output, and this plant has "
                 f"{plant.inputs} and {plant.outputs}. Use design --method search."
             )
-        most = MAX_ORDER if max_order is None else max_order
-        most = as_count("the maximum order", most, MAX_ORDER)
+        usual = MAX_ORDER if by_paper else MAX_CONTROLLER_ORDER
+        most = usual if max_order is None else max_order
+        most = as_count("the maximum order", most, MAX_CONTROLLER_ORDER)
         return cls(plant, pole_radius, most, by_paper, initial_poles)
 
     @property

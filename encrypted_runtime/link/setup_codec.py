@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cipherloop_core.arrays import MAX_LOOPS, MAX_ORDER, MAX_SIGNALS, Array
+from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, MAX_LOOPS, MAX_SIGNALS, Array
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, parameter_sets
@@ -85,7 +85,7 @@ def describe(parts: Sequence[bytes]) -> Description:
     parameters, layout = d.parameters, d.layout
     if d.scheme not in SCHEMES or parameters not in parameter_sets(d.scheme):
         raise MalformedError("the parameters are not one of the 128-bit sets")
-    _at_most("the controller's order", (d.taps - 1) * d.rows, MAX_ORDER)
+    _at_most("the controller's order", (d.taps - 1) * d.rows, MAX_CONTROLLER_ORDER)
     _at_most("the number of signals", max(d.channels, d.rows), 3 * MAX_SIGNALS)
     _at_most("the number of nonzero entries of F", len(d.feedback), _MAX_FEEDBACK_TERMS)
     consistent = d.depth <= d.taps and layout.fits and d.past_steps <= layout.windows * d.depth

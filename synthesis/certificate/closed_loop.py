@@ -37,7 +37,7 @@ class ClosedLoop:
         self.plant, self.controller = plant, controller
         self._plant = transfer(plant.A, plant.B, plant.C, plant.D)
         self._feedback = transfer(controller.F, controller.G, controller.H, controller.J)
-        self._kept_maps = lru_cache(4)(self._maps)
+        self._known: dict[bool, tuple[Array, Array]] = {}
 
     @cached_property
     def poles(self) -> Array:
@@ -76,16 +76,27 @@ class ClosedLoop:
 
     def _response(self, source: Source, signal: Signal, angles: Array) -> Array:
         p, m = self._plant.shape
-        maps = self._kept_maps(np.maximum(angles, _NEARLY_ZERO).tobytes(), source == "reference")
+        maps = self._kept_maps(np.maximum(angles, _NEARLY_ZERO), source == "reference")
         rows = {"measurement": slice(p), "input": slice(p, p + m), "command": slice(p + m, None)}
         return maps[:, rows[signal], slice(p) if source == "noise" else slice(p, None)]
 
-    def _maps(self, key: bytes, references: bool) -> Array:
+    def _kept_maps(self, angles: Array, references: bool) -> Array:
+        """Each angle is computed once: the figures share a grid, and refine it."""
+        if references not in self._known:
+            self._known[references] = np.unique(angles), self._maps(np.unique(angles), references)
+        known, maps = self._known[references]
+        if (new := np.setdiff1d(angles, known)).size:
+            order = np.argsort(known := np.append(known, new))
+            known, maps = known[order], np.vstack([maps, self._maps(new, references)])[order]
+            self._known[references] = known, maps
+        return np.asarray(maps[np.searchsorted(known, angles)])
+
+    def _maps(self, angles: Array, references: bool) -> Array:
         """Rows: measurement, input, command. Columns: noise, then load or else `references`.
 
         With ``S = (I - K P)^-1``, the input is ``S (K noise + load + R r)``.
         """
-        angles, c, (p, m) = np.frombuffer(key), self.controller, self._plant.shape
+        c, (p, m) = self.controller, self._plant.shape
         feedforward = transfer(c.F, c.P, c.H, c.Q) if references else None
         P, K = self._plant.at(angles), self._feedback.at(angles)
         R = feedforward.at(angles) if feedforward else np.broadcast_to(np.eye(m), (len(K), m, m))

@@ -136,7 +136,8 @@ class Certificate:
     def _unfaithful(self) -> list[str]:
         ratios = (self.peak_ratio, self.noise_ratio, self.load_ratio)
         return [
-            f"its {name} is {rounded_text(ratio, 3, True)} times the original's, where {most:g} is faithful"
+            f"its {name} is {rounded_text(ratio, 3, True)} times the original's "
+            f"(at most {most:g} is faithful)"
             for name, ratio, most in zip(_RATIO_NAMES, ratios, FAITHFUL_RATIOS, strict=True)
             if ratio and ratio > most
         ]

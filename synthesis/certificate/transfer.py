@@ -7,9 +7,12 @@ from flint import acb_mat, fmpq_poly
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InfeasibleError
 
 # Doubles are trusted where a polynomial's terms cancel by less than this: ten digits remain.
 _MOST_CANCELLATION = 1e5
+# Nonzero entries, times order squared, times bits, times passes: a minute of exact arithmetic.
+_MOST_WORK = 2.5e12
 
 
 class Transfer:
@@ -17,6 +20,7 @@ class Transfer:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         self.shape = D.shape
+        _require_affordable(A, 1 + min(D.shape))
         self.denominator = exact.characteristic(A)
         A, B, C, D = map(exact.matrix, (A, B, C, D))
         self.numerators = exact.numerators(A, B, C, D, self.denominator)
@@ -60,6 +64,17 @@ class Transfer:
     @cached_property
     def _doubles(self) -> list[list[Array]]:
         return [list(map(exact.coefficients, fraction)) for fraction in self._entries]
+
+
+def _require_affordable(A: Array, passes: int) -> None:
+    exponents = np.frexp(A[A != 0].astype(float))[1]
+    bits = 53 + int(np.ptp(exponents)) if exponents.size else 0
+    if exponents.size * len(A) ** 2 * bits * passes > _MOST_WORK:
+        raise InfeasibleError(
+            f"an exact proof for {len(A)} states, with {exponents.size:,} couplings over "
+            f"{(bits - 53) * 0.3:.0f} decades, would take minutes and gigabytes. Reduce the model, "
+            "or give it in modal form."
+        )
 
 
 def transfer(A: Array, B: Array, C: Array, D: Array) -> Transfer:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import (
+    MAX_CONTROLLER_ORDER,
     MAX_SIGNALS,
     Array,
     as_array,
@@ -77,7 +78,7 @@ class Controller:
         original: "Controller | None" = None,
         notes: tuple[str, ...] = (),
     ) -> None:
-        F = as_square("F", F)
+        F = as_square("F", F, MAX_CONTROLLER_ORDER)
         if F.size == 0 and J is None:
             raise InputError("the controller is empty. Give F, G and H, or J alone.")
         order, each_state = len(F), "for each state of F"

@@ -133,7 +133,7 @@ class _Metric:
         self.weight[:count] += S @ adjoint(S) * on_S[:, None, None] * _FIGURES
         self.weight[:count] += PS @ adjoint(PS) * (to_output * load)[:, None, None] * _FIGURES
 
-        self._first, (_, p, m) = int(frame.original.strictly_proper), frame.P.shape
+        self._first, (_, _, m) = int(frame.original.strictly_proper), frame.P.shape
         gram = self._toeplitz(self.weight[:count], frame.powers[:count], 1.0)
         gram += self._toeplitz(self.weight[count:], frame.powers[count:], frame.original.edge)
         self._factor = np.linalg.cholesky(gram + 1e-13 * len(gram) * np.diag(np.diag(gram)))
@@ -146,7 +146,7 @@ class _Metric:
         kept = sizes > self._floor
         self._fixed, self._solve = left[:, kept], right[kept].T / sizes[kept]
         work.spend(frame, 2)
-        work.left -= 1e-10 * len(gram) ** 2 * (len(gram) + 100 * p + 10 * len(sizes))
+        work.left -= 1e-10 * len(gram) ** 2 * (len(gram) + 600 + 10 * len(sizes))
 
     def nearest(self, pull: Array) -> Candidate | None:
         """The Y that keeps the modes and minimises ``sum Y weight Y* - 2 Re(pull Y*)``."""

@@ -117,7 +117,7 @@ class Original:
         for _ in range(_DOUBLINGS):
             if not 1e-20 < np.abs(A).max() < 1e30:
                 break
-            L, A = np.linalg.qr(np.hstack([L, A @ L]).T, mode="r").T, A @ A
+            L, A = np.asarray(np.linalg.qr(np.hstack([L, A @ L]).T, mode="r")).T, A @ A
         return np.asarray(L * scale[:, None])
 
 

@@ -83,6 +83,15 @@ class Response:
         return float(np.max(self.figures / self._allowed))
 
     @cached_property
+    def noise_gain(self) -> float:
+        return float(np.linalg.norm(self._given[1], 2, axis=(1, 2)).max())
+
+    @property
+    def shortfall(self) -> float:
+        """The product of the figures that are over what is faithful."""
+        return float(np.maximum(self.figures / self._allowed, 1).prod())
+
+    @cached_property
     def natural_excess(self) -> float:
         """The same in natural units, where no signal hides behind another."""
         usual = self.frame.usual

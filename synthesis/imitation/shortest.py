@@ -1,5 +1,6 @@
 """Lengthen each denominator's numerator until the loop is faithful, then shorten it again."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -19,12 +20,16 @@ _ESTIMATE = 0.99
 _HIDDEN_EXCESS = 1.3
 # Each degree tried is about this many times the last.
 _GROWTH = 1.4
+# A denominator from elsewhere seldom gains from a numerator longer than this.
+_MOST_LENGTHENED = 128
+# Among those that are not faithful, twice the length has to lower the figures by a tenth.
+_LENGTH_POWER = 0.15
 # Descent starts from a candidate that is no worse than this, and takes at most so many steps.
 _PROMISING, _STEPS = 4.0, 150
 # A pole that has decayed less than this by the numerator's end has to be moved there by steps.
 _TOO_SLOW = 0.3
 # In about seconds: all denominators together, one attempt, and shortening a faithful result.
-_WORK, _ATTEMPT_WORK, _SHORTENING_WORK = 14.0, 2.0, 2.5
+_WORK, _ATTEMPT_WORK, _SHORTENING_WORK = 12.0, 1.5, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,28 +56,37 @@ class Imitator:
         original: Original,
         max_order: int,
         passes: Callable[[Candidate], bool] = lambda _: True,
+        work: float = _WORK,
     ) -> None:
-        self._original, self._passes, self._work = original, passes, Work(_WORK)
+        self._original, self._passes, self._work = original, passes, Work(work)
         self._longest = max_order // len(original.units.inputs)
         self.found: list[Found] = []
 
     def search(
         self, denominators: list[Denominator], progress: Callable[[int, int], None] | None
     ) -> None:
-        """Ends at the first denominator that has a faithful numerator."""
-        for done, denominator in enumerate(denominators):
-            share = self._work.left / min(len(denominators) - done, 2)
-            work = Work(share)
-            if self._search(denominator, work):
-                return
-            self._work.left -= share - work.left
+        """Least squares alone is nearly free, so it goes first through all degrees.
+
+        Once a denominator has a good numerator, only those that come before it are tried further.
+        """
+        rounds = list(itertools.product((False, True), self._degrees(1)))
+        left, best = list(denominators), None
+        for done, (thorough, degree) in enumerate(rounds):
+            for place, denominator in enumerate(left):
+                fits = len(denominator.gamma) <= degree + 1 and self._work.left > 0
+                if fits and self._attempt(denominator, degree, self._work, thorough):
+                    left, best = left[:place], (denominator, degree)
+                    break
             if progress:
-                progress(done + 1, len(denominators))
+                progress(done + 1, len(rounds))
+        if best:
+            self._shorten(*best)
 
     def lengthen(self, gamma: Array, Y: Array, burden: int) -> bool:
         """Take a stable single loop from elsewhere, and improve it over longer numerators."""
-        work = Work(2 * _ATTEMPT_WORK)
-        for degree in list(self._degrees(len(Y) - 1))[::2]:
+        work = Work(_ATTEMPT_WORK)
+        degrees = [d for d in self._degrees(len(Y) - 1) if d <= max(_MOST_LENGTHENED, len(Y) - 1)]
+        for degree in degrees[::2]:
             padded = np.pad(Y, ((0, degree + 1 - len(Y)), (0, 0), (0, 0)))
             candidate = Candidate(Frame(self._original, np.eye(1), degree), gamma, padded)
             if candidate.response.inside and work.left > 0:
@@ -83,20 +97,8 @@ class Imitator:
             Y = candidate.Y
         return False
 
-    def _search(self, denominator: Denominator, work: Work) -> bool:
-        """Least squares alone is nearly free, so it goes first through all degrees."""
-        least = max(len(denominator.gamma) - 1, 1)
-        for thorough in (False, True):
-            failed = least - 1
-            for degree in self._degrees(least):
-                if work.left > 0 and self._attempt(denominator, degree, work, thorough):
-                    self._shorten(denominator, failed if thorough else least - 1, degree)
-                    return True
-                failed = degree
-        return False
-
-    def _shorten(self, denominator: Denominator, failed: int, passed: int) -> None:
-        work = Work(_SHORTENING_WORK)
+    def _shorten(self, denominator: Denominator, passed: int) -> None:
+        work, failed = Work(_SHORTENING_WORK), max(len(denominator.gamma) - 2, 0)
         while passed - failed > 1:
             middle = (failed + passed) // 2
             good = self._attempt(denominator, middle, work, thorough=work.left > 0)
@@ -145,7 +147,8 @@ class Imitator:
         keeps_delay = faithful and (
             response.delay_margin * _ESTIMATE**2 >= KEPT_DELAY_MARGIN * frame.usual.delay_margin
         )
-        rank = (not faithful, not keeps_delay, burden if faithful else excess, frame.degree)
+        loss = response.shortfall * frame.degree**_LENGTH_POWER
+        rank = (not faithful, not keeps_delay, burden if faithful else loss, frame.degree)
         if np.isfinite(excess):
             self.found.append(
                 Found(candidate.gamma, candidate.Y, frame.basis, faithful, keeps_delay, rank)
