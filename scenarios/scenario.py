@@ -1,7 +1,7 @@
 """A scenario: a plant, a controller or the wish for one, and how to run them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
-from encrypted_runtime import Run, simulate
+from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
 from plants import NonlinearPlant, Plant
 from plants.catalogue.models import MODELS
 from plants.files.plant_file import PlantFile
@@ -25,6 +25,7 @@ from scenarios.scenario_file import (
 )
 from synthesis import Controller, Design, convert, stabilize
 from synthesis.controller_file import ControllerFile
+from synthesis.obstacles import NotConvertibleError
 
 BUILTIN = Path(__file__).with_name("builtin")
 
@@ -39,26 +40,56 @@ class Scenario:
     controller: Controller | None
     _synthesis: ControllerTable = field(repr=False)
     _options: Mapping[str, Any] = field(repr=False)
+    # Whether the file names a mode; and why the controller has no conversion, once that is known.
+    _names_mode: bool = field(default=True, repr=False)
+    _obstacles: list[str] = field(default_factory=list, repr=False)
 
     def design(self, progress: Callable[[int, int], None] | None = None) -> Design | None:
-        """Design or convert the controller; None if the given one runs as it is."""
+        """Design or convert the controller; None if the given one runs as it is.
+
+        One that has no conversion does so too, in re-encrypting mode, unless a mode is named.
+        """
         table = self._synthesis
         common = table.model_dump(include={"method", "pole_radius", "max_order"})
         common["progress"] = progress
         if self.controller is None:
             common |= table.model_dump(include={"integral", "strictly_proper"})
-            return stabilize(self.plant, **common)
-        if self.controller.is_integer or self._options["mode"] == "reencrypt":
+            design = stabilize(self.plant, **common)
+            if table.generic and not design.controller.is_generic:
+                return convert(self.plant, design.controller, generic=True, progress=progress)
+            return design
+        ready = self.controller.is_generic if table.generic else self.controller.is_integer
+        if ready or self._options["mode"] == "reencrypt" or self._obstacles:
             return None
         start = self._options["initial_state"] if table.match_transient else None
-        return convert(self.plant, self.controller, plant_state=start, **common)
+        try:
+            return convert(
+                self.plant, self.controller, generic=table.generic, plant_state=start, **common
+            )
+        except NotConvertibleError as error:
+            if self._names_mode:
+                raise
+            self._obstacles.append(str(error))
+            return None
 
     def run(self, design: Design | None = None, **overrides: Any) -> Run:
         """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
         design = design or self.design()
-        controller = design.controller if design else self.controller
+        controller, options = design.controller if design else self.controller, dict(self._options)
         assert controller is not None
-        return simulate(self.nonlinear or self.plant, controller, **{**self._options, **overrides})
+        remarks = []
+        if self._obstacles and not design and "mode" not in overrides:
+            options["mode"] = "reencrypt"
+            remarks.append(
+                "the controller runs unchanged in re-encrypting mode, as it could not be converted: "
+                + self._obstacles[0]
+            )
+        try:
+            run = simulate(self.nonlinear or self.plant, controller, **options | overrides)
+        except (RunStoppedError, RunInterrupted) as error:
+            error.run = error.run and replace(error.run, _remarks=tuple(remarks))
+            raise
+        return replace(run, _remarks=tuple(remarks))
 
 
 def load_scenario(source: PathLike) -> Scenario:
@@ -91,7 +122,8 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
         table = ControllerTable.parse(file.controller)
         controller = _controller(table, plant, plant_table.dt is not None, read)
     with located("[encryption]"):
-        options = EncryptionTable.parse(file.encryption).model_dump()
+        encryption = EncryptionTable.parse(file.encryption)
+        options = encryption.model_dump()
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
     options |= plant_table.model_dump(
@@ -100,7 +132,8 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
-    return Scenario(file.name or name, plant, nonlinear, controller, table, options)
+    names_mode = "mode" in encryption.model_fields_set
+    return Scenario(file.name or name, plant, nonlinear, controller, table, options, names_mode)
 
 
 def _signal(value: Any) -> Any:

@@ -42,6 +42,7 @@ class ControllerTable(Schema):
     max_order: Any = None
     integral: bool = False
     strictly_proper: bool = False
+    generic: bool = False
     match_transient: bool = True
 
 

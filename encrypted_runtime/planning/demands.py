@@ -1,6 +1,7 @@
 """From a loop and what is known of its signals to a plan."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from encrypted_runtime.planning.rehearsal import rehearse
 from plants import Plant
 from synthesis import Controller
 from synthesis.certificate.proof import stable_loop
+from synthesis.controllers.controller import integrators
 from synthesis.controllers.regulator import regulator
 
 # A real loop whose signals pass this multiple of the linear loop's is taken to be lost.
@@ -98,7 +100,10 @@ def _choose(
         forms = [recursive_form(controller, references)]
     else:
         forms = [reencrypting_form(controller, references, n) for n in history_lengths(controller)]
-    return choose(forms, demand, options, loops)
+    plan, chosen = choose(forms, demand, options, loops)
+    return replace(
+        plan, _integrators=integrators(controller.F) if controller.is_integer else None
+    ), chosen
 
 
 def _model(

@@ -46,6 +46,8 @@ class Plan:
     tolerance: float
     error_bound: float
     _program: Program = field(repr=False)
+    # How many integrators a generic F has; None for any other.
+    _integrators: int | None = field(default=None, repr=False)
 
     @property
     def scheme(self) -> str:
@@ -61,6 +63,11 @@ class Plan:
     def hide_gains(self) -> bool:
         """Whether the gains are encrypted."""
         return self._program.hidden
+
+    @property
+    def generic(self) -> bool:
+        """Whether `F` holds only delays and integrators, and so tells a server next to nothing."""
+        return self._integrators is not None
 
     @property
     def ring_degree(self) -> int:
@@ -100,6 +107,10 @@ class Plan:
     def _coefficients(self) -> list[tuple[str, bool]]:
         recurrence = self._program.recurrence
         items = [("state matrix F", self.hide_gains and recurrence.echo)]
+        if self.generic and not recurrence.echo:
+            items.append(
+                (f"that F is generic: delays and {self._integrators} integrator(s)", False)
+            )
         if recurrence.rows > 1 and not recurrence.echo:
             items.append(("which states the actuator reads", False))
         return [*items, ("gains G, P, H, J, Q", self.hide_gains)]

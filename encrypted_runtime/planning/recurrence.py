@@ -64,7 +64,9 @@ def recursive_form(controller: Controller, references: Array) -> Recurrence:
     F, H = exact.matrix(controller.F), controller.H
     direct = exact.matrix(np.hstack([controller.J, controller.Q[:, references]]))
     if len(H) == 1:
-        feedback = [fmpq_mat([[-value]]) for value in F.charpoly().coeffs()[-2::-1]]
+        feedback = [
+            fmpq_mat([[-value]]) for value in exact.characteristic(controller.F).coeffs()[-2::-1]
+        ]
         return over_history(controller, references, exact.matrix(H), direct, feedback, np.eye(1))
     # With several outputs no change of state makes H integer, and a copy of the denominator for
     # each would add unstable modes. So the states that H reads come back, and the actuator mixes.

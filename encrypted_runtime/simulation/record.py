@@ -47,6 +47,7 @@ class RunRecord:
     stopped: str | None
     _reference: Schedule = field(repr=False)
     _fleet_errors: Array | None = field(repr=False)
+    _remarks: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def steps(self) -> int:
@@ -78,7 +79,7 @@ class RunRecord:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Plain sentences on what the figures do not promise."""
-        notes, period_ms = [], 1e3 * self.plant.dt
+        notes, period_ms = list(self._remarks), 1e3 * self.plant.dt
         if self.unbounded:
             notes.append(
                 f"the error bound does not apply, because {self.unbounded}. Only the measured "
@@ -108,7 +109,15 @@ class RunRecord:
 
     def summary(self) -> dict[str, Any]:
         """The figures of the run as plain values: the contents of ``summary.json``."""
-        shown = ["scheme", "mode", "hide_gains", "ring_degree", "modulus_bits", "security_bits"]
+        shown = [
+            "scheme",
+            "mode",
+            "hide_gains",
+            "generic",
+            "ring_degree",
+            "modulus_bits",
+            "security_bits",
+        ]
         return {
             "format": "cipherloop-summary",
             "version": 1,
