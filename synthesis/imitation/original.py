@@ -1,18 +1,19 @@
 """The loop to imitate, in the plant's natural units: its modes, and its response on two circles."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from flint import arb_mat, ctx
-from scipy.linalg import block_diag, eigvals, matrix_balance
+from scipy.linalg import block_diag, eigvals, matrix_balance, null_space
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
-from cipherloop_core.linear_algebra import resolvent
+from cipherloop_core.linear_algebra import equilibrate, resolvent
 from plants.units import natural_units
 from synthesis.certificate.closed_loop import ClosedLoop, resolving_angles
 from synthesis.certificate.transfer import transfer
+from synthesis.controllers.fractions import nearly_integer_factor
 from synthesis.controllers.joint import JointSystem
 
 # Grid points lie this share of the distance to the nearest pole or zero apart, and no nearer than
@@ -22,6 +23,8 @@ _GRID_STEP, _FINEST = 0.3, 1 / 16
 _POINTS_A_LAG = 4
 # Doublings of the time over which the loop's modes are weighed: a billion steps.
 _DOUBLINGS = 30
+# A singular value this far under the largest is that of an integrator, rounded.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,28 @@ class Original:
             while len(self._modes) <= degree:
                 self._modes.append(np.array((self._row * self._excited).tolist(), float))
                 self._row = (self._row * self._A).mid()
-        return np.array(self._modes[degree::-1])
+        steady = np.broadcast_to(self._steady, (degree + 1, *self._steady.shape))
+        return np.concatenate([self._modes[degree::-1], steady], axis=2)
+
+    @cached_property
+    def _steady(self) -> Array:
+        """Constant ``[u; y]`` that the original holds although it integrates other outputs.
+
+        Kept like modes, they make the new integrators act on the very outputs that the old ones do.
+        """
+        c, units = self.loop.controller, self.units
+        m, p = c.J.shape
+        poles = nearly_integer_factor(transfer(c.F, c.G, c.H, c.J).denominator)
+        if p == 1 or poles(1) != 0:
+            return np.zeros((m + p, 0))
+        balance = np.hstack([c.F - np.eye(c.order), c.G * units.outputs])
+        rows, columns = equilibrate(np.abs(balance))
+        held = null_space(balance / rows[:, None] / columns, _ROUNDING) / columns[:, None]
+        x, y = held[: c.order], held[c.order :]
+        _, sizes, directions = np.linalg.svd(y * columns[c.order :, None], full_matrices=False)
+        u = (c.H @ x + c.J * units.outputs @ y) / units.inputs[:, None]
+        both = np.vstack([u, y]) @ directions[sizes > np.sqrt(_ROUNDING)].T
+        return np.asarray(both / np.linalg.norm(both, axis=0))
 
     def circles(self, degree: int) -> tuple[Circle, Circle]:
         """The unit circle and the edge, with points enough for a numerator of that degree."""
