@@ -81,7 +81,7 @@ class Scenario:
         if self._obstacles and not design and "mode" not in overrides:
             options["mode"] = "reencrypt"
             remarks.append(
-                "the controller runs unchanged in re-encrypting mode, as it could not be converted: "
+                "the controller runs unchanged in re-encrypting mode, as it has no conversion: "
                 + self._obstacles[0]
             )
         try:

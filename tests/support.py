@@ -114,3 +114,17 @@ def mat(variables, **options):
     with io.BytesIO() as file:
         savemat(file, variables, **options)
         return file.getvalue()
+
+
+def assert_sound(plant, design, radius):
+    controller = design.controller
+    assert controller.F.dtype.kind == "i"
+    assert design.certificate.holds
+    assert design.certificate.pole_radius <= radius
+    assert pole_radius(plant, controller) <= radius + 1e-3
+    assert not (plant.D.any() and controller.J.any())
+
+
+def assert_runs_encrypted(plant, controller, **start):
+    run = simulate(plant, controller, steps=60, **start)
+    assert 0 < run.max_input_error <= run.input_error_bound <= 1.001e-3 * np.abs(run.plain.u).max()

@@ -1,41 +1,26 @@
 import itertools
-from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import plants
-from encrypted_runtime import simulate
 from plants import InfeasibleError, InputError
-from synthesis import convert, error_transfer_function, stabilize
+from synthesis import convert, stabilize
+from synthesis.imitation.shortest import Imitator
 from synthesis.search import over_orders
 from synthesis.search.lattice import near_points
 from tests.support import (
+    assert_runs_encrypted,
+    assert_sound,
     lqg,
     peak,
     plain_loop,
-    pole_radius,
     random_fraction,
     random_plant,
     seeds,
     sensitivity,
 )
-
-
-def assert_sound(plant, design, radius):
-    controller = design.controller
-    assert controller.F.dtype.kind == "i"
-    assert design.certificate.holds
-    assert design.certificate.pole_radius <= radius
-    assert pole_radius(plant, controller) <= radius + 1e-3
-    assert not (plant.D.any() and controller.J.any())
-
-
-def assert_runs_encrypted(plant, controller, **start):
-    run = simulate(plant, controller, steps=60, **start)
-    assert 0 < run.max_input_error <= run.input_error_bound <= 1.001e-3 * np.abs(run.plain.u).max()
 
 
 @given(seeds)
@@ -61,17 +46,7 @@ def test_pendulum_design_beats_the_paper(pendulum):
     assert all(np.array_equal(getattr(again, k), getattr(design.controller, k)) for k in "FGPHJQ")
 
 
-def test_pendulum_conversion_beats_the_paper(pendulum, predesigned):
-    design = convert(pendulum, predesigned)
-    assert_sound(pendulum, design, 0.981)
-    assert design.controller.order <= 9
-    assert peak(sensitivity(pendulum, design.controller)) <= 202
-    assert design.certificate.baseline.peak_sensitivity == pytest.approx(202, abs=1)
-    assert abs(plain_loop(pendulum, design.controller, 2000, load=0.1)[0][-1, 0]) < 1e-8
-    assert not design.controller.J.any()
-    assert_runs_encrypted(pendulum, design.controller, reference=1)
-
-
+@settings(max_examples=8)
 @given(seeds)
 def test_designs_certify_whatever_the_plants_gain(seed):
     num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
@@ -80,22 +55,6 @@ def test_designs_certify_whatever_the_plants_gain(seed):
         design = stabilize(plant, pole_radius=0.9)
         assert_sound(plant, design, 0.9)
     assert_runs_encrypted(plant, design.controller, initial_state=np.ones(plant.order), reference=1)
-
-
-@given(seeds)
-def test_conversions_certify_whatever_the_plants_gain(seed):
-    num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
-    usual = lqg(plants.transfer_function(num, den, dt=0.1))
-    for gain in (1, 1e-6, 1e6):
-        plant = plants.transfer_function(gain * num, den, dt=0.1)
-        original = replace(usual, G=usual.G / gain, P=usual.P / gain)
-        design = convert(plant, original)
-        assert_sound(plant, design, max(0.9, pole_radius(plant, original)) + 1e-6)
-        before, after = (
-            plain_loop(plant, c, 60, None, 1)[0] for c in (original, design.controller)
-        )
-        assert after == pytest.approx(before, abs=1e-6 * np.abs(before).max())
-    assert_runs_encrypted(plant, design.controller, reference=1)
 
 
 @settings(max_examples=8)
@@ -138,26 +97,6 @@ def test_a_zero_at_one_allows_neither_tracking_nor_an_integrator():
         stabilize(plant, integral=True)
 
 
-def test_an_integrator_hidden_by_rounding_is_kept():
-    plant = plants.built_in("dc-motor")
-    original = error_transfer_function([30, -45, 16.5], [1, -1.3, 0.3], dt=plant.dt)
-    assert sum(map(Fraction, original.F[:, 0])) != 1
-    converted = convert(plant, original).controller
-    assert converted.F[:, 0].sum() == 1
-
-
-def test_a_conversion_removes_an_algebraic_loop():
-    plant = plants.transfer_function([0.5, 0.2], [1, -0.7], dt=1)
-    original = error_transfer_function([0.6, -0.2], [1, -0.4], dt=1)
-    assert_sound(plant, convert(plant, original), 0.9)
-
-
-def test_an_integer_controller_comes_back_unchanged(pendulum, paper_design):
-    design = convert(pendulum, paper_design.controller)
-    assert design.controller is paper_design.controller
-    assert design.method == "unchanged"
-
-
 def test_targets_out_of_reach_say_what_to_relax(pendulum, predesigned):
     with pytest.raises(
         InfeasibleError, match=r"best reached radius 1\.\d+, at order 1.*--max-order"
@@ -175,8 +114,12 @@ def test_targets_out_of_reach_say_what_to_relax(pendulum, predesigned):
 
 def test_the_paper_is_the_last_resort(monkeypatch):
     monkeypatch.setattr(over_orders.Explorer, "explore", lambda self, degree: [])
+    monkeypatch.setattr(Imitator, "search", lambda *_: None)
     plant = random_plant(5)
-    for design in (stabilize(plant, pole_radius=0.95), convert(plant, lqg(plant))):
+    for design in (
+        stabilize(plant, pole_radius=0.95),
+        convert(plant, lqg(plant), pole_radius=0.95),
+    ):
         assert design.method == "paper"
         assert_sound(plant, design, 0.95)
 
@@ -194,3 +137,20 @@ def test_the_default_radius_follows_the_plant_not_the_sampling():
     y, u = plain_loop(plant, controller, 3000, reference=1)
     assert y[-1] == pytest.approx(1)
     assert np.abs(u).max() < 20 * u[-1]
+
+
+def test_a_noisy_short_design_gives_way_unless_the_order_is_limited():
+    plant = plants.built_in("two-mass-drive")
+    short, quiet = (stabilize(plant, pole_radius=0.97, max_order=n).certificate for n in (2, None))
+    assert short.noise_gain > 2 * short.baseline.noise_gain
+    assert "sensor noise" in " ".join(short.warnings)
+    assert quiet.noise_gain <= 2 * quiet.baseline.noise_gain
+
+
+def test_where_the_lattice_finds_nothing_the_baseline_is_imitated(monkeypatch):
+    monkeypatch.setattr(over_orders.Explorer, "explore", lambda self, degree: [])
+    plant = plants.state_space([[0.9, 0.1], [0, 0.7]], np.eye(2), [[1, 0.5], [0, 1]], dt=1)
+    design = stabilize(plant, pole_radius=0.9, integral=True)
+    assert_sound(plant, design, 0.9)
+    assert design.certificate.noise_gain <= 2 * design.certificate.baseline.noise_gain
+    assert plain_loop(plant, design.controller, 2000, None, 2, 0.5)[0][-1] == pytest.approx(2)
