@@ -75,11 +75,11 @@ def as_period(value: object) -> float:
     return period_s
 
 
-def require_same_period(plant_s: float, controller_s: float) -> None:
-    if not math.isclose(plant_s, controller_s, rel_tol=1e-9):
+def require_same_period(plant_s: float, other_s: float, other: str = "controller") -> None:
+    if not math.isclose(plant_s, other_s, rel_tol=1e-9):
         raise InputError(
             f"the sampling periods differ: the plant has dt = {plant_s:.12g} s and the "
-            f"controller {controller_s:.12g} s. Sample both at the same period."
+            f"{other} {other_s:.12g} s. Sample both at the same period."
         )
 
 
@@ -108,6 +108,12 @@ def as_vector(name: str, value: object, length: int | None = None, each: str = "
     if length is not None and array.size != length:
         raise InputError(f"{name} has {array.size} entries. Give {length}, one for each {each}.")
     return frozen(array.flatten())
+
+
+def per_signal(name: str, value: object, width: int, each: str) -> Array:
+    """One number for all signals, or one for each."""
+    array = as_array(name, value)
+    return as_vector(name, np.full(width, array) if array.ndim == 0 else array, width, each)
 
 
 def as_matrix(name: str, value: object, rows: int | None, columns: int | None, why: str) -> Array:

@@ -102,8 +102,9 @@ def from_system(
 
     A continuous one needs `dt`, and is sampled with a zero-order hold. A discrete one can also be
     passed directly to any function that takes a plant. `delay_s` adds dead time, as in
-    `state_space`, which neither library can hold.
+    `state_space`, which neither library can hold. A `NonlinearPlant` gives its linearisation.
     """
+    system = getattr(system, "linearization", system)
     if isinstance(system, Plant):
         if delay_s is not None:
             raise InputError("the plant is built already. Give delay_s where you build it.")

@@ -33,6 +33,11 @@ class Foreign:
 def read_system(system: Any, role: str) -> Foreign:
     libraries = {kind.__module__.split(".")[0] for kind in type(system).__mro__}
     linear = any(hasattr(system, key) for key in ("A", "den", "gain"))
+    if hasattr(system, "updfcn") and not linear and role == "plant":
+        raise InputError(
+            "the plant is nonlinear. Pass cipherloop.NonlinearPlant(system, dt=..., "
+            "operating_point=...), which linearises it."
+        )
     if not libraries & {"control", "scipy"} or not linear:
         raise InputError(
             f"the {role} is {reprlib.repr(system)}. Give a {role.capitalize()}, or a linear system "

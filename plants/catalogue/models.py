@@ -120,9 +120,33 @@ def levitated_ball(*, gap_m: float = 0.02, coil_lag_s: float = 0.01, dt: float =
     )
 
 
+def heater(
+    *, gain_k_percent: float = 0.7, lag_s: float = 150.0, dead_time_s: float = 15.0, dt: float = 2.0
+) -> Plant:
+    """A heated block with a sensor some way off, from the heater's power to the temperature.
+
+    The state is the temperature at the block, then the powers in transit; all are deviations.
+    """
+    lag = as_positive("lag_s", lag_s)
+    return state_space(
+        -1 / lag,
+        as_number("gain_k_percent", gain_k_percent) / lag,
+        1,
+        dt=dt,
+        continuous=True,
+        delay_s=as_number("dead_time_s", dead_time_s),
+        name="heater",
+        input_names="power",
+        input_units="%",
+        output_names="temperature",
+        output_units="°C",
+    )
+
+
 MODELS: dict[str, Callable[..., Plant]] = {
     "cart-pendulum": cart_pendulum,
     "dc-motor": dc_motor,
+    "heater": heater,
     "levitated-ball": levitated_ball,
     "quadruple-tank": quadruple_tank,
     "two-mass-drive": two_mass_drive,
