@@ -56,6 +56,7 @@ if TYPE_CHECKING:
         pid,
         save_controller,
         stabilize,
+        with_anti_windup,
     )
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
@@ -106,5 +107,6 @@ __all__ = [
     "state_space",
     "sweep",
     "transfer_function",
+    "with_anti_windup",
     "zero_pole_gain",
 ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from cipherloop_core.exports import lazy_exports
 
 if TYPE_CHECKING:
+    from synthesis.anti_windup import with_anti_windup
     from synthesis.certificate.figures import Certificate
     from synthesis.certificate.proof import certify
     from synthesis.controller_file import load_controller, save_controller
@@ -36,4 +37,5 @@ __all__ = [
     "pid",
     "save_controller",
     "stabilize",
+    "with_anti_windup",
 ]

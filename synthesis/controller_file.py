@@ -29,7 +29,7 @@ _FORMULAS: dict[str, Sampling] = {
     "Trapezoidal": "tustin",
 }
 # Keys may be in either case, so a PID's weights b and c arrive as B and C.
-_PID_KEYS = ("ki", "kd", "tf", "N", "ti", "td", "B", "C", "IFormula", "DFormula")
+_PID_KEYS = ("ki", "kd", "tf", "N", "ti", "td", "tt", "B", "C", "IFormula", "DFormula")
 _NO_RULE = (
     'no rule is named, and MATLAB\'s pid uses forward Euler: for that, add sampling = "forward"'
 )
@@ -39,7 +39,7 @@ class ControllerFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-controller"
     ROLE: ClassVar[str] = "controller"
     FORMS: ClassVar[tuple[Form, ...]] = (
-        Form("own", ("F", "G", "H"), ("P", "J", "Q")),
+        Form("own", ("F", "G", "H"), ("P", "J", "Q", "L")),
         *ModelFile.FORMS,
         Form("pid", ("kp",), _PID_KEYS),
         Form("pid", ("ki",), _PID_KEYS, weak=True),
@@ -57,6 +57,7 @@ class ControllerFile(ModelFile):
     H: Any = None
     J: Any = None
     Q: Any = None
+    L: Any = None
     K: Any = None
     kp: Any = None
     ki: Any = None
@@ -65,6 +66,7 @@ class ControllerFile(ModelFile):
     N: Any = None
     ti: Any = None
     td: Any = None
+    tt: Any = None
     IFormula: Any = None
     DFormula: Any = None
     initial_state: Any = None
@@ -104,7 +106,7 @@ class ControllerFile(ModelFile):
             law = "u = J y + Q r" if self.K is None else "u = -K y + Q r"
             given = Controller(J=J, Q=self.Q, dt=dt, notes=(f"static, {law}",))
         elif form == "own":
-            given = Controller(**{key: getattr(self, key) for key in "FGPHJQ"}, dt=dt)
+            given = Controller(**{key: getattr(self, key) for key in "FGPHJQL"}, dt=dt)
         else:
             model = self.model()
             count = shape_of(model)[1]
@@ -148,7 +150,16 @@ class ControllerFile(ModelFile):
         ]
         integral, derivative = (named[0], named[-1]) if named else (self.sampling, None)
         controller = pid(
-            kp, ki, kd, tf=tf, b=b, c=c, dt=dt, sampling=integral, derivative_sampling=derivative
+            kp,
+            ki,
+            kd,
+            tf=tf,
+            b=b,
+            c=c,
+            tt=self.tt,
+            dt=dt,
+            sampling=integral,
+            derivative_sampling=derivative,
         )
         if named or "sampling" in self.model_fields_set or not controller.order:
             return controller
@@ -187,13 +198,15 @@ def save_controller(controller: Controller | Design, path: PathLike) -> None:
     if isinstance(controller, Design):
         proof = {"method": controller.method, "certificate": _figures(controller.certificate)}
         controller = controller.controller
-    version = 1 if controller.order <= MAX_ORDER else 2
+    version = 2 if controller.order > MAX_ORDER or controller.L.any() else 1
     write_document(path, ControllerFile.header(version) | _document(controller) | proof)
 
 
 def _document(controller: Controller) -> dict[str, Any]:
     document: dict[str, Any] = {"name": controller.name, "dt": controller.dt}
     document |= {key: getattr(controller, key).tolist() for key in "FGPHJQ"}
+    if controller.L.any():
+        document["L"] = controller.L.tolist()
     if controller.initial_state.any():
         document["initial_state"] = controller.initial_state.tolist()
     if controller.original:

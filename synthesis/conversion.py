@@ -15,6 +15,7 @@ from cipherloop_core.errors import InfeasibleError, InputError
 from cipherloop_core.threads import one_thread
 from plants import Plant
 from plants.foreign import System
+from synthesis.anti_windup import with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import REFERENCE_TOLERANCE
 from synthesis.certificate.proof import certify, reference_change, stable_loop
@@ -26,6 +27,8 @@ from synthesis.controllers.fractions import (
     nearly_integer_factor,
     plant_fraction,
 )
+from synthesis.controllers.joint import JointSystem
+from synthesis.controllers.matching import matching_anti_windup
 from synthesis.imitation.assembly import assembled
 from synthesis.imitation.denominators import simple_denominators
 from synthesis.imitation.original import Original
@@ -60,6 +63,7 @@ def convert(
     pole_radius: float | None = None,
     max_order: int | None = None,
     generic: bool = False,
+    anti_windup: bool = False,
     plant_state: ArrayLike | None = None,
     method: Literal["search", "paper"] = "search",
     initial_poles: Sequence[complex] | None = None,
@@ -83,6 +87,9 @@ def convert(
         The most controller states.
     generic
         `F` must hold only delays and integrators, which tell a server next to nothing.
+    anti_windup
+        Choose an `L` for a controller that has none. Either way, under any limits the new loop is
+        the original's.
     plant_state
         The new controller starts so that, from this state of the plant, the transient is the
         original's. By default the plant is at rest.
@@ -109,6 +116,9 @@ def convert(
             f"poles, whose radius is {radius_text(before.pole_radius)}. Raise --pole-radius, or "
             "use design."
         )
+    if anti_windup:
+        controller = with_anti_windup(plant, controller)
+        before = stable_loop(plant, controller)
     if generic and request.by_paper:
         raise InputError("--generic belongs to the search. Drop --method paper.")
     ready = controller.is_generic if generic else controller.is_integer
@@ -135,6 +145,7 @@ def convert(
     def finished(converted: Controller, trace: PaperTrace | None = None) -> Design:
         name = f"{controller.name or 'controller'}, converted"
         converted = replace(converted, name=name, original=replace(controller, original=None))
+        converted = matching_anti_windup(converted, JointSystem(plant, controller))
         converted = match_transient(plant, converted, start)
         return Design(
             plant=plant,

@@ -15,6 +15,7 @@ from cipherloop_core.exact import Z
 from cipherloop_core.threads import one_thread
 from plants import Plant, from_system
 from plants.foreign import System
+from synthesis.anti_windup import with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import MOST_NOISE
 from synthesis.certificate.proof import certify
@@ -69,7 +70,8 @@ def stabilize(
     """Design a stabilising controller whose `F` is an integer matrix.
 
     The controller takes one reference for each output, and settles on a constant one where the
-    plant allows it. The same arguments always give the same controller.
+    plant allows it. Its `L` makes it stable while the actuator is held.
+    The same arguments always give the same controller.
 
     Parameters
     ----------
@@ -213,6 +215,7 @@ def _finished(
     plant: Plant, integral: bool, radius: float | None, controller: Controller, method: str
 ) -> Design:
     controller = replace(with_tracking(plant, controller), name="integer design")
+    controller = with_anti_windup(plant, controller)
     certificate = certify(plant, controller)
     radius = radius if radius and radius < 1 else max(certificate.pole_radius, _FASTEST_RADIUS)
     designs = lqg_designs(Scaled.of(plant, integral, radius), radius)

@@ -55,6 +55,20 @@ def plain_loop(plant, c, steps, state=None, reference=0.0, load=0.0):
     return np.array(ys), np.array(us)
 
 
+def limited_loop(plant, c, steps, reference, low, high, slew=np.inf, state=None):
+    """The same for a plant with no feedthrough, behind an actuator. Returns y and the applied u."""
+    x = np.zeros(plant.order) if state is None else np.array(state, float)
+    z, r, u, ys, us = c.initial_state, np.broadcast_to(reference, c.references), 0, [], []
+    for _ in range(steps):
+        y = plant.C @ x
+        wanted = c.H @ z + c.J @ y + c.Q @ r
+        u = np.clip(np.clip(wanted, u - slew, u + slew), low, high)
+        x, z = plant.A @ x + plant.B @ u, c.F @ z + c.G @ y + c.P @ r + c.L @ (u - wanted)
+        ys.append(y)
+        us.append(u)
+    return np.array(ys), np.array(us)
+
+
 def random_fraction(seed, most_order=3, proper=False):
     """A plant's (num, den), with poles and zeros well apart: real or complex, stable or not."""
     random = np.random.default_rng(seed)

@@ -90,6 +90,9 @@ def convert(
     generic: Annotated[
         bool, typer.Option("--generic", help="F holds only delays and integrators.")
     ] = False,
+    anti_windup: Annotated[
+        bool, typer.Option("--anti-windup", help="Choose one if the controller has none.")
+    ] = False,
     plant_state: Annotated[
         str | None,
         typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
@@ -109,6 +112,7 @@ def convert(
             model,
             given,
             generic=generic,
+            anti_windup=anti_windup,
             plant_state=_numbers("--plant-state", plant_state, float),
             progress=progress,
             **_shared(pole_radius, max_order, method, initial_poles),

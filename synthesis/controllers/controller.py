@@ -41,6 +41,8 @@ class Controller:
 
     Attributes
     ----------
+    L
+        Anti-windup: ``x[k+1]`` also gets ``L (applied u - wanted u)``. Zeros by default.
     dt
         Sampling period in seconds.
     initial_state
@@ -62,6 +64,7 @@ class Controller:
     initial_state: Array
     original: "Controller | None"
     notes: tuple[str, ...]
+    L: Array
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class Controller:
         P: ArrayLike | None = None,
         J: ArrayLike | None = None,
         Q: ArrayLike | None = None,
+        L: ArrayLike | None = None,
         dt: float,
         name: str = "",
         initial_state: ArrayLike | None = None,
@@ -100,6 +104,7 @@ class Controller:
             H=H,
             J=optional_matrix("J", J, inputs, outputs, "rows of H by columns of G"),
             Q=optional_matrix("Q", Q, inputs, references, "rows of H by columns of P"),
+            L=optional_matrix("L", L, order, inputs, "states of F by rows of H"),
             dt=as_period(dt),
             name=name,
             initial_state=as_vector("initial_state", start, order, "state of the controller"),
@@ -131,7 +136,8 @@ class Controller:
         """What was understood, in a line: order, signals, period and the `notes`."""
         inputs, outputs = self.J.shape
         signals = f"from {outputs} y and {self.references} r to {inputs} u"
-        return "; ".join([f"order {self.order}, {signals}, period {self.dt:g} s", *self.notes])
+        notes = [*self.notes, *["with anti-windup"] * bool((self.original or self).L.any())]
+        return "; ".join([f"order {self.order}, {signals}, period {self.dt:g} s", *notes])
 
     def to_control(self) -> Any:
         """As a python-control ``StateSpace`` from the inputs ``y[0].., r[0]..`` to ``u``."""

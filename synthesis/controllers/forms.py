@@ -53,7 +53,13 @@ def wired(
 def rewired(c: Controller, continuous: bool, sampling: str, delays: Array) -> Controller:
     """Sample a controller that holds continuous matrices, and delay it, ``y`` before ``r``."""
     y, r = np.split(np.eye(delays.shape[1]), [c.J.shape[1]], axis=1)
-    return wired(c._stacked(), Wiring(y, r, ()), Plane(continuous, c.dt), sampling, delays)
+    plane = Plane(continuous, c.dt)
+    result = wired(c._stacked(), Wiring(y, r, ()), plane, sampling, delays)
+    if not c.L.any():
+        return result
+    # The cut is known only after the step, so the direct term that a rule may give it is left out.
+    cut = realize((c.F, c.L, c.H, 0 * c.H @ c.L), plane, 0 * c.H @ c.L, sampling, "controller")
+    return replace(result, L=np.pad(cut.matrices[1], ((0, result.order - c.order), (0, 0))))
 
 
 def as_loop(plant: Plant | System, controller: Controller | System) -> tuple[Plant, Controller]:

@@ -20,10 +20,15 @@ class Effect:
 
 
 class JointSystem:
-    """`free` is the effect of the state itself. `noise` adds to ``y``, and `load` to ``u``."""
+    """`free` is the effect of the state itself. `noise` adds to ``y``, and `load` to ``u``.
+
+    `cut` is the applied input less the wanted one. It reaches the plant and the anti-windup, and
+    its ``u`` is the wanted one.
+    """
 
     def __init__(self, plant: Plant, controller: Controller) -> None:
         require_compatible(plant, controller)
+        L = exact.matrix(controller.L)
         A, B, C, D = (exact.matrix(getattr(plant, key)) for key in "ABCD")
         F, G, P, H, J, Q = (exact.matrix(getattr(controller, key)) for key in "FGPHJQ")
         n, k, m, p = plant.order, controller.order, plant.inputs, plant.outputs
@@ -46,6 +51,7 @@ class JointSystem:
         )
         self.reference = close(controller.references, z=P, u=Q)
         self.noise, self.load = close(p, y=exact.identity(p)), close(m, u=exact.identity(m))
+        self.cut = close(m, x=B, y=D, z=L)
 
     def start(self, state: Array) -> Effect:
         """The effect of starting in this state."""

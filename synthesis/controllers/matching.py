@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from flint import arb_mat, ctx
@@ -10,6 +11,7 @@ from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
 from synthesis.controllers.controller import Controller
+from synthesis.controllers.joint import JointSystem
 
 # An integer F is often unstable, and its powers are taken up to its order.
 _BITS = 4 * exact.PRECISION_BITS
@@ -30,6 +32,11 @@ def matching_input(c: Controller, signals: Iterator[arb_mat]) -> tuple[Array, Ar
         u, y = _split(next(signals), len(c.H))
         direct = np.array((u - _balls(c.J) * y).tolist(), float)
         return direct, _state(c, signals, _balls(c.G) * y)
+
+
+def matching_anti_windup(c: Controller, original: JointSystem) -> Controller:
+    """With the L that makes its loop the original's, whatever the actuator cuts off."""
+    return replace(c, L=matching_input(c, original.impulse(original.cut))[1]) if c.order else c
 
 
 def _state(c: Controller, signals: Iterator[arb_mat], forced: arb_mat | None) -> Array:

@@ -23,6 +23,7 @@ def pid(
     tf: ArrayLike = 0.0,
     b: ArrayLike = 1.0,
     c: ArrayLike = 1.0,
+    tt: ArrayLike | None = None,
     dt: float,
     sampling: Sampling = "tustin",
     derivative_sampling: Sampling | None = None,
@@ -39,23 +40,31 @@ def pid(
         derivative without one.
     b, c
         The set-point weights.
+    tt
+        Anti-windup by back-calculation: each step adds ``dt / tt`` of what the actuator cut off to
+        the integral. In seconds; ``sqrt(ti td)``, or ``ti`` for a PI, is usual.
     sampling, derivative_sampling
         The rule, and another for the derivative alone. The integrator's pole is exactly 1 under
         every rule.
     """
-    gains = per_loop(kp=kp, ki=ki, kd=kd, tf=tf, b=b, c=c)
+    gains = per_loop(kp=kp, ki=ki, kd=kd, tf=tf, b=b, c=c, tt=0 if tt is None else tt)
     dt, rule = as_period(dt), as_choice("sampling rule", sampling, SAMPLING_RULES)
     other = as_choice("sampling rule", derivative_sampling or rule, SAMPLING_RULES)
+    if tt is not None and gains[6].min() <= dt / 2:
+        raise InputError(
+            f"tt is {gains[6].min():g} s, at which the integral would not settle while the "
+            f"actuator is held. Give over half the period of {dt:g} s, or leave it out."
+        )
     loops = [_one_loop(loop, dt, (rule, other)) for loop in gains.T.tolist()]
-    F, G, P, H, J, Q = (block_diag(*parts) for parts in zip(*loops, strict=True))
+    F, G, P, H, J, Q, L = (block_diag(*parts) for parts in zip(*loops, strict=True))
     form = "a PID on r - y" if len(loops) == 1 else f"{len(loops)} PIDs side by side, on r - y"
-    if np.any(gains[4:] != 1):
-        weights = (", ".join(f"{weight:g}" for weight in row) for row in gains[4:])
+    if np.any(gains[4:6] != 1):
+        weights = (", ".join(f"{weight:g}" for weight in row) for row in gains[4:6])
         form += ", with set-point weights b = {} and c = {}".format(*weights)
     terms = {"integral": (gains[1], rule), "derivative": (gains[2], other)}
     rules = [f"{term} by {RULE_NAMES[how]}" for term, (gain, how) in terms.items() if gain.any()]
     notes = (form, *([", ".join(rules)] if rules else []))
-    return Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, dt=dt, name=name, notes=notes)
+    return Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, L=L, dt=dt, name=name, notes=notes)
 
 
 def per_loop(**gains: object) -> Array:
@@ -70,7 +79,7 @@ def per_loop(**gains: object) -> Array:
 
 
 def _one_loop(gains: list[float], dt: float, rules: tuple[str, str]) -> tuple[Array, ...]:
-    kp, ki, kd, tf, b, c = gains
+    kp, ki, kd, tf, b, c, tt = gains
     if tf < 0 or (kd and not tf and rules[1] != "backward"):
         raise InputError(
             f"the derivative needs a filter, and tf is {tf:g}: without one a PID is improper. Give "
@@ -82,9 +91,10 @@ def _one_loop(gains: list[float], dt: float, rules: tuple[str, str]) -> tuple[Ar
     elif kd:
         terms.append((0, -kd / dt, 1, kd / dt, c))
     poles, B, C, D, weights = np.array(terms, float).reshape(-1, 5).T
+    L = np.eye(len(poles), 1) * (dt / tt if tt and ki else 0)
     with np.errstate(all="ignore"):
         direct = np.array([[0.0 - kp - D.sum()]]), np.array([[kp * b + D @ weights]])
-        return np.diag(poles), 0.0 - B[:, None], (B * weights)[:, None], C[None], *direct
+        return np.diag(poles), 0.0 - B[:, None], (B * weights)[:, None], C[None], *direct, L
 
 
 def _first_order(pole: float, gain: float, direct: float, dt: float, rule: str) -> list[float]:

@@ -39,7 +39,7 @@ class Circle:
 class Original:
     """`edge` is the radius within which the added poles must lie.
 
-    The loop's modes count as far as references, noise, loads or the state `start` excite them.
+    The loop's modes count as far as references, noise, loads, limits or `start` excite them.
     """
 
     def __init__(self, loop: ClosedLoop, edge: float, start: Array) -> None:
@@ -135,7 +135,12 @@ class Original:
             / scale[:, None]
         )
         state = np.append(start, self.loop.controller.initial_state)
-        others = np.column_stack([exact.to_array(joint.reference.state), state]) / scale[:, None]
+        others = (
+            np.column_stack(
+                [*(exact.to_array(e.state) for e in (joint.reference, joint.cut)), state]
+            )
+            / scale[:, None]
+        )
         others *= np.linalg.norm(natural) / (np.linalg.norm(others, axis=0) + 1e-300)
         L = np.hstack([natural, others])
         for _ in range(_DOUBLINGS):

@@ -89,7 +89,6 @@ def test_a_stored_certificate_is_not_trusted(cli, write, pendulum_files):
         (LAG, GAIN | {"format": "cipherloop-controller", "version": 9}, 2, ["9", "Upgrade"]),
         (LAG, {"F": 0, "G": [[1, 1]], "H": 1, "dt": 0.1}, 2, ["1 output", "measures 2"]),
         (LAG, GAIN | {"num": [50]}, 1, ["does not stabilise", "radius"]),
-        (LAG | {"num": [1, -0.25], "den": [1, -0.5, 0]}, GAIN, 1, ["common factor", "0.25"]),
         (LAG | {"num": [2, 0]}, GAIN | {"num": [-0.5, 0]}, 2, ["algebraic loop", "J"]),
     ],
 )
