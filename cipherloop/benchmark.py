@@ -48,7 +48,8 @@ class Case:
             plant, 1, steps=steps, initial_state=state, initial_spread=spread, loops=self.loops
         )
         start = time.perf_counter()
-        return execute(controller, conditions, self.options), time.perf_counter() - start
+        run = execute(conditions.plant, controller, conditions, self.options)
+        return run, time.perf_counter() - start
 
 
 @dataclass(frozen=True)

@@ -61,11 +61,13 @@ def run(
         with progress_bar("running") as progress:
             result = scenario.run(design, progress=progress, **overrides)
     except (cipherloop.RunStoppedError, cipherloop.RunInterrupted) as error:
+        interrupted = isinstance(error, cipherloop.RunInterrupted)
+        say(str(error) if interrupted else f"error: {error}")
         if error.run:
             _finish(error.run, design, folder)
-        if isinstance(error, cipherloop.RunInterrupted):
-            say(str(error))
-        raise
+        if interrupted:
+            raise
+        raise typer.Exit(1) from None
     _finish(result, design, folder)
 
 

@@ -8,13 +8,25 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import MAX_LOOPS, Array, as_array, as_count, as_number, as_vector
+from cipherloop_core.arrays import (
+    MAX_LOOPS,
+    Array,
+    as_array,
+    as_count,
+    as_number,
+    as_vector,
+    per_signal,
+)
 from cipherloop_core.errors import InputError
+from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of, taking_the_cut
 from plants import NonlinearPlant, Plant
+from synthesis import Controller
 
 Signal: TypeAlias = ArrayLike | Mapping[float, ArrayLike]
 
 MAX_STEPS = 100_000_000
+# Whether a loop is held is judged from this share of a run on.
+LATE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +37,33 @@ class Schedule:
     values: Array
 
     @classmethod
-    def of(cls, name: str, signal: Signal, width: int, each: str, period_s: float) -> "Schedule":
-        """From a constant, an array with a row a step, or a mapping from times to new values."""
+    def of(
+        cls, name: str, signal: Signal | None, rest: Array, each: str, period_s: float
+    ) -> "Schedule":
+        """From a constant, an array with a row a step, or a mapping from times to new values.
+
+        It holds the deviations from `rest`, where the signal is until it is given.
+        """
+        signal, width = rest[None] if signal is None else signal, len(rest)
         if isinstance(signal, Mapping):
-            changes = {0: np.zeros(width)}
+            changes = {0: rest}
             for time_s in sorted(signal, key=lambda key: as_number(f"a time of {name}", key)):
                 if time_s < 0:
                     raise InputError(f"{name} changes at {time_s:g} s. Give times from 0 on.")
                 # The first step at or after that time, forgiving the rounding of time / period.
                 step = int(min(np.ceil(time_s / period_s - 1e-9), MAX_STEPS))
                 changes[step] = per_signal(name, signal[time_s], width, each)
-            return cls(np.array(list(changes)), np.array(list(changes.values())))
+            return cls(np.array(list(changes)), np.array(list(changes.values())) - rest)
         array = as_array(name, signal)
         if array.ndim == 0 or (array.ndim == 1 and width > 1) or array.size == 0:
-            return cls(np.zeros(1, int), per_signal(name, array, width, each)[None])
+            return cls(np.zeros(1, int), per_signal(name, array, width, each)[None] - rest)
         rows = array.reshape(len(array), -1)
         if rows.shape[1] != width:
             raise InputError(
                 f"{name} has {rows.shape[1]} columns. Give a row a step, with {width}: one for "
                 f"each {each}."
             )
-        return cls(np.arange(len(rows)), rows)
+        return cls(np.arange(len(rows)), rows - rest)
 
     def columns(self, loops: int) -> Iterator[Array]:
         """The signal at step 0, 1, 2 and so on, repeated for each loop."""
@@ -61,7 +79,10 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """`initial_states` has a column for each loop; the optional arrays are single columns."""
+    """`initial_states` has a column for each loop; the optional arrays are single columns.
+
+    `plant` is what is simulated, or its linearisation. All signals are deviations from `rest`.
+    """
 
     plant: Plant
     nonlinear: NonlinearPlant | None
@@ -69,10 +90,11 @@ class Conditions:
     initial_states: Array
     reference: Schedule
     disturbance: Schedule
-    saturation: Array | None
+    limits: Limits | None
     noise: Array | None
     quantum: Array | None
     seed: int
+    rest: OperatingPoint
 
     @classmethod
     def of(
@@ -82,10 +104,14 @@ class Conditions:
         *,
         steps: int,
         initial_state: ArrayLike | None = None,
-        reference: Signal = 0.0,
+        reference: Signal | None = None,
         loops: int = 1,
         initial_spread: ArrayLike | None = None,
         input_saturation: ArrayLike | None = None,
+        input_min: ArrayLike | None = None,
+        input_max: ArrayLike | None = None,
+        input_rate_limit: ArrayLike | None = None,
+        operating_point: Mapping[str, ArrayLike] | None = None,
         input_disturbance: Signal = 0.0,
         sensor_noise: ArrayLike | None = None,
         sensor_quantum: ArrayLike | None = None,
@@ -94,30 +120,25 @@ class Conditions:
         nonlinear = model if isinstance(model, NonlinearPlant) else None
         plant = model.linearization if isinstance(model, NonlinearPlant) else model
         n, m, p, seed = plant.order, plant.inputs, plant.outputs, as_count("seed", seed, 2**53, 0)
-        start = np.zeros(n) if initial_state is None else initial_state
-        start = as_vector("initial_state", start, n, "state of the plant")[:, None]
+        rest = OperatingPoint.of(point_of(model, operating_point), plant, references)
+        start = rest.x if initial_state is None else initial_state
+        start = (as_vector("initial_state", start, n, "state of the plant") - rest.x)[:, None]
         offsets = np.random.default_rng([seed, 0]).uniform(
             -1, 1, (as_count("loops", loops, MAX_LOOPS), n)
         )
         spread = sizes("initial_spread", initial_spread, n, "state of the plant")
-        if (
-            input_saturation is not None
-            and not per_signal("input_saturation", input_saturation, m, "input").all()
-        ):
-            raise InputError(
-                "input_saturation is 0, which opens the loop. Give a limit above zero."
-            )
         return cls(
             plant,
             nonlinear,
             as_count("steps", steps, MAX_STEPS),
             start + offsets.T * (0 if spread is None else spread),
-            Schedule.of("reference", reference, references, "reference", plant.dt),
-            Schedule.of("input_disturbance", input_disturbance, m, "input", plant.dt),
-            sizes("input_saturation", input_saturation, m, "input"),
+            Schedule.of("reference", reference, rest.r, "reference", plant.dt),
+            Schedule.of("input_disturbance", input_disturbance, np.zeros(m), "input", plant.dt),
+            Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit),
             sizes("sensor_noise", sensor_noise, p, "output"),
             sizes("sensor_quantum", sensor_quantum, p, "output"),
             seed,
+            rest,
         )
 
     @property
@@ -126,23 +147,27 @@ class Conditions:
 
     @property
     def is_linear(self) -> bool:
-        return self.nonlinear is None and self.saturation is None and self.quantum is None
+        return self.nonlinear is None and self.limits is None and self.quantum is None
 
     def linearized(self) -> "Conditions":
-        return replace(self, nonlinear=None, saturation=None, quantum=None)
+        return replace(self, nonlinear=None, limits=None, quantum=None)
+
+    def on(self, plant: Plant) -> "Conditions":
+        """The same for another linear plant, which starts at rest if its states are others."""
+        alike = plant.order == self.plant.order
+        states = self.initial_states if alike else np.zeros((plant.order, self.loops))
+        return replace(self, plant=plant, nonlinear=None, initial_states=states)
+
+    def running(self, controller: Controller) -> Controller:
+        """The controller as it is stepped: only under limits does it take what they cut off."""
+        return taking_the_cut(controller) if self.limits and controller.L.any() else controller
 
     @property
     def last_change(self) -> int:
-        """The step from which the loop is linear and all that drives it is constant."""
-        if self.noise is not None or not self.is_linear:
+        """The step from which all that drives the loop is constant, and only limits may act."""
+        if self.noise is not None or self.quantum is not None or self.nonlinear:
             return self.steps
         return int(max(self.reference.starts[-1], self.disturbance.starts[-1]))
-
-
-def per_signal(name: str, value: object, width: int, each: str) -> Array:
-    """One number for all signals, or one for each."""
-    array = as_array(name, value)
-    return as_vector(name, np.full(width, array) if array.ndim == 0 else array, width, each)
 
 
 def sizes(name: str, value: object, width: int, each: str) -> Array | None:

@@ -41,12 +41,21 @@ class PlainController:
 
 
 class Loop:
-    """The plant of `conditions` under a controller whose direct gain from y to u is `J`."""
+    """The plant of `conditions` under a `stepper` for `controller`, which is `Conditions.running`.
 
-    def __init__(self, conditions: Conditions, J: Array, controller: Stepper) -> None:
-        plant, loops = conditions.plant, conditions.loops
-        self.state, self.saturated_steps = conditions.initial_states, 0
-        self._conditions, self._controller, self._J = conditions, controller, J
+    Without a stepper the controller runs in plaintext. `wanted` is the latest input before limits.
+    """
+
+    def __init__(
+        self, conditions: Conditions, controller: Controller, stepper: Stepper | None = None
+    ) -> None:
+        plant, loops, J = conditions.plant, conditions.loops, controller.J
+        self.state, self.steps = conditions.initial_states, 0
+        self.saturated_steps, self.last_saturated = 0, -1
+        self.wanted = self._applied = self._cut = np.zeros((plant.inputs, loops))
+        self._conditions, self._J = conditions, J
+        self._controller = stepper or PlainController(controller, loops)
+        self._takes_cut = controller.references > conditions.reference.values.shape[1]
         self._references = conditions.reference.columns(loops)
         disturbed = conditions.disturbance.values.any()
         self._loads = conditions.disturbance.columns(loops) if disturbed else None
@@ -57,6 +66,8 @@ class Loop:
         """Advance one period; return the true output, and the input as the actuator applied it."""
         c, x, r = self._conditions, self.state, next(self._references)
         plant, load = c.plant, None if self._loads is None else next(self._loads)
+        if self._takes_cut:
+            r = np.concatenate((r, self._cut))
         y = plant.C.dot(x) if c.nonlinear is None else nonlinear.measure(c.nonlinear, x)
         if self._solve is not None and load is not None:
             y = y + plant.D @ load
@@ -64,22 +75,22 @@ class Loop:
         if self._solve is not None:
             # With feedthrough the measurement depends on the input that it is about to cause.
             expected = self._solve @ (self._controller.expected_input(r) + self._J @ measured)
-            measured = measured + plant.D @ self._clipped(expected)
+            expected = c.limits.apply(expected, self._applied) if c.limits else expected
+            measured = measured + plant.D @ expected
         if c.quantum is not None:
-            measured = rounded(measured, c.quantum)
-        wanted = self._controller.advance(measured, r)
-        u = self._clipped(wanted)
-        self.saturated_steps += u is not wanted
+            measured = rounded(measured + c.rest.y[:, None], c.quantum) - c.rest.y[:, None]
+        u = self.wanted = self._controller.advance(measured, r)
+        if c.limits:
+            u = self._applied = c.limits.apply(u, self._applied)
+            self._cut = u - self.wanted
+            if np.count_nonzero(self._cut):
+                self.saturated_steps, self.last_saturated = self.saturated_steps + 1, self.steps
         if self._solve is not None:
             y = y + plant.D @ u
         acting = u if load is None else u + load
         if c.nonlinear is None:
             self.state = plant.A.dot(x) + plant.B.dot(acting)
         else:
-            self.state = nonlinear.advance(c.nonlinear, x, acting)
+            self.state = nonlinear.advance(c.nonlinear, x, acting, self.steps * plant.dt)
+        self.steps += 1
         return y, u
-
-    def _clipped(self, u: Array) -> Array:
-        """`u` itself, unless it saturates."""
-        limit = self._conditions.saturation
-        return u if limit is None or np.all(np.abs(u) <= limit) else np.clip(u, -limit, limit)

@@ -61,10 +61,10 @@ def choose(
             unsound[form] = error
             continue
         tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
-        bound, program = _fit(demand, parameters, layout, tolerance, options)
-        if program and bound <= tolerance:
-            return Plan(tolerance=tolerance, error_bound=bound, _program=program), demand
-        best = min(best, bound)
+        if plan := _fit(demand, parameters, layout, tolerance, options):
+            if plan.error_bound <= tolerance:
+                return plan, demand
+            best = min(best, plan.error_bound)
     if len(unsound) == len(forms):
         raise unsound[forms[0]]
     if not choices:
@@ -108,7 +108,7 @@ def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[P
 
 def _fit(
     demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, options: Options
-) -> tuple[float, Program | None]:
+) -> Plan | None:
     """The best bound at these parameters. The ranges must also leave room for the error itself."""
     model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
     ranges = (
@@ -135,11 +135,16 @@ def _fit(
                 model.input_quantum,
                 options.rekey_every,
             )
-            return float(bound[:m].max()), program
+            return Plan(
+                tolerance=tolerance,
+                error_bound=float(bound[:m].max()),
+                _output_bound=float(bound[m : -layout.rows].max()),
+                _program=program,
+            )
         if demand.fixed:
             break
         ranges = np.maximum(ranges, HEADROOM * peaks + 8 * strays)
-    return math.inf, None
+    return None
 
 
 def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:

@@ -46,6 +46,8 @@ class Plan:
     tolerance: float
     error_bound: float
     _program: Program = field(repr=False)
+    # The same for y, while the loop is linear.
+    _output_bound: float = field(default=0.0, repr=False)
     # How many integrators a generic F has; None for any other.
     _integrators: int | None = field(default=None, repr=False)
 

@@ -10,6 +10,7 @@ from encrypted_runtime.loop.stepping import Loop, PlainController
 from encrypted_runtime.planning.error_bound import Exposure
 from encrypted_runtime.planning.propagation import Propagation, of_controller
 from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.planning.saturation import LONGEST_PROOF
 from plants import Plant
 from synthesis import Controller
 
@@ -27,6 +28,11 @@ class Rehearsal:
     input_peaks: Array
     exposure: Exposure
     floor: Array
+    # The step with the largest encrypted signal; and for a single loop, each step's wanted input.
+    peak_step: int
+    wanted: Array | None
+    # For each input its least value, its greatest, and its largest change in a step.
+    input_span: Array
 
 
 def rehearse(
@@ -39,7 +45,7 @@ def rehearse(
     """None if a signal passes `limit`."""
     plant, loops = conditions.plant, conditions.loops
     order, p, plain = controller.order, plant.outputs, PlainController(controller, loops)
-    loop = Loop(conditions, controller.J, plain)
+    loop = Loop(conditions, controller, plain)
     # Rows of a record: controller state, y, r, plant state, u.
     cuts = np.cumsum([len(plain.last), plant.order])
     channels = np.concatenate([order + np.arange(p), order + p + recurrence.references])
@@ -50,9 +56,13 @@ def rehearse(
     encrypted = np.zeros(recurrence.gains.shape[2] + recurrence.rows)
     exposure = _ExposureFilter(propagation, recurrence.gains.shape[2], loops)
     # Once nothing changes, the signals settle within one impulse response, the filters in another.
-    steps = min(conditions.steps, conditions.last_change + 2 * len(propagation.impulse))
+    settling = 2 * len(propagation.impulse)
+    start, peak_step, wanted = 0, 0, []
+    span, last = np.zeros((3, plant.inputs)), np.zeros((1, plant.inputs, loops))
     previous = np.zeros((1, recurrence.rows, loops))
-    for start in range(0, steps, length):
+    while start < (
+        steps := min(conditions.steps, max(conditions.last_change, loop.last_saturated) + settling)
+    ):
         chunk = records[: steps - start]
         with np.errstate(over="ignore", invalid="ignore"):
             for record in chunk:
@@ -61,6 +71,18 @@ def rehearse(
             values, results = chunk[:, channels], recurrence.readout @ chunk[:, read]
         if recurrence.echo:
             values = np.concatenate([values, np.concatenate([previous, results[:-1]])], axis=1)
+        sizes = np.maximum(np.abs(values).max(axis=(1, 2)), np.abs(results).max(axis=(1, 2)))
+        peak_step = (
+            start + int(sizes.argmax()) if sizes.max() > 1.01 * encrypted.max() else peak_step
+        )
+        start, inputs = start + len(chunk), chunk[:, cuts[-1] :]
+        changes = np.diff(inputs, axis=0, prepend=last)
+        span = np.maximum(
+            span, [(-inputs).max(axis=(0, 2)), inputs.max(axis=(0, 2)), _peak(changes)]
+        )
+        last = inputs[-1:].copy()
+        if conditions.limits and loops == 1 and start <= LONGEST_PROOF:
+            wanted.append((recurrence.output @ results)[:, :, 0])
         peaks, previous = np.maximum(peaks, _peak(chunk)), results[-1:]
         encrypted = np.maximum(encrypted, np.concatenate([_peak(values), _peak(results)]))
         if not encrypted.max() <= limit:
@@ -72,6 +94,9 @@ def rehearse(
         peaks[cuts[-1] :],
         Exposure(exposure.peak, exposure.energy),
         np.concatenate([floor, np.zeros(recurrence.rows)]),
+        peak_step,
+        np.vstack(wanted) if wanted and start <= LONGEST_PROOF else None,
+        span * [[-1], [1], [1]],
     )
 
 

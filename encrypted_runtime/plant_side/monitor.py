@@ -19,7 +19,9 @@ class Monitor:
     signals that the plant side has just seen. The estimate is only compared, never applied.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, references: int) -> None:
+        """After the user's `references` come the cuts, if the controller takes them."""
+        self._references = references
         recurrence, layout = program.recurrence, program.layout
         self._recurrence, self._channels = recurrence, layout.channels
         # One block a step, newest first: the channels, then the results.
@@ -39,6 +41,12 @@ class Monitor:
     @property
     def last_results(self) -> Array:
         return self._older[self._channels : self._width]
+
+    def take_over(self, earlier: "Monitor") -> None:
+        """Go on from a monitor of the same controller, which did not take the cuts."""
+        at = earlier._recurrence.outputs + len(earlier._recurrence.references)
+        self._past[:] = np.insert(earlier._past, [at] * (self._width - earlier._width), 0, axis=1)
+        self.steps = earlier.steps
 
     def past_signals(self) -> Array:
         """The channels of the steps that the gains still reach, oldest first."""
@@ -98,7 +106,10 @@ class Monitor:
         if row < recurrence.outputs:
             return f"the measurement y{row + 1}"
         if row < recurrence.outputs + len(recurrence.references):
-            return f"the reference r{recurrence.references[row - recurrence.outputs] + 1}"
+            index = recurrence.references[row - recurrence.outputs] + 1
+            if index > self._references:
+                return f"what the limits cut off u{index - self._references}"
+            return f"the reference r{index}"
         if recurrence.gives_input:
             return f"the input u{(row - self._channels) % recurrence.rows + 1}"
         return "a controller state"

@@ -20,10 +20,20 @@ from encrypted_runtime.plant_side.timing import Stopwatch
 class EncryptedStepper:
     """Runs a plan under fresh keys, which never leave this object's process."""
 
-    def __init__(self, plan: Plan, remote: Remote | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        remote: Remote | None,
+        references: int,
+        earlier: "EncryptedStepper | None" = None,
+    ) -> None:
+        """It goes on from where an `earlier` one stands. See `Monitor` for `references`."""
         program = self._program = plan._program
         self._recurrence, self._scheme = program.recurrence, open_scheme(program.parameters)
-        self._monitor = Monitor(program)
+        self._monitor = Monitor(program, references)
+        if earlier:
+            earlier._get_ready()
+            self._monitor.take_over(earlier._monitor)
         self.link: Link = (
             RemoteLink(program, self._monitor, remote)
             if remote

@@ -21,9 +21,10 @@ STYLES: dict[str, dict[str, Any]] = {
     "encrypted": {"color": "#0b63c5", "linewidth": 2},
     "plaintext": {"color": "#f08c00", "linewidth": 1.3, "linestyle": (0, (3, 3))},
     "reference": {"color": "#30343b", "linewidth": 0.9, "linestyle": ":"},
+    "limit": {"color": "#c92a2a", "linewidth": 0.9, "linestyle": "-.", "zorder": 1},
 }
 MOST_SIGNALS = 8
-_BUCKETS = 1500
+_BUCKETS, _FAR_LIMIT = 1500, 5
 
 
 def plot_run(run: RunRecord) -> Figure:
@@ -73,11 +74,22 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
             axes.plot(
                 t, np.where(np.abs(values) < 1e100, values, np.nan), label=label, **STYLES[label]
             )
-    reference = run._reference
+    reference, rest, limits = (
+        run._conditions.reference,
+        run._conditions.rest,
+        run._conditions.limits,
+    )
     comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
     if comparable and reference.values[:, index].any():
-        line = _thinned(run, lambda steps: reference.at(steps)[:, index])
+        line = _thinned(run, lambda steps: reference.at(steps)[:, index] + rest.r[index])
         axes.plot(*line, label="reference", **STYLES["reference"])
+    if signal == "u" and limits:
+        edges = np.append(limits.low[index], limits.high[index]) + rest.u[index]
+        low, high = axes.get_ylim()
+        # A limit that is far off would flatten the curves.
+        near = edges[np.abs(edges - (low + high) / 2) < _FAR_LIMIT * (high - low)]
+        for count, edge in enumerate(near):
+            axes.axhline(edge, label=None if count else "limit", **STYLES["limit"])
     label_axes(axes, (run.plant.output_labels if signal == "y" else run.plant.input_labels)[index])
 
 

@@ -1,13 +1,12 @@
 """The signals and figures of a run."""
 
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
-from encrypted_runtime.loop.conditions import Schedule
+from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.plant_side.timing import Timing
 from plants import Plant
@@ -45,8 +44,12 @@ class RunRecord:
     missed_deadlines: int | None
     unbounded: str | None
     stopped: str | None
-    _reference: Schedule = field(repr=False)
-    _fleet_errors: Array | None = field(repr=False)
+    max_input_error: float
+    max_output_gap: float
+    saturated_steps: int
+    actual_plant: Plant | None = field(repr=False)
+    _conditions: Conditions = field(repr=False)
+    _step_errors: Array | None = field(repr=False)
     _remarks: tuple[str, ...] = field(default=(), repr=False)
 
     @property
@@ -62,19 +65,12 @@ class RunRecord:
     @property
     def reference(self) -> Array:
         """The reference, a row a step."""
-        return self._reference.at(np.arange(self.steps))
+        return self._conditions.reference.at(np.arange(self.steps)) + self._conditions.rest.r
 
     @property
     def input_error_bound(self) -> float | None:
         """The bound on `max_input_error`, computed before the run; None if it does not apply."""
         return None if self.unbounded else self.plan.error_bound
-
-    @cached_property
-    def max_input_error(self) -> float:
-        """The largest ``|u - u_plain|`` over all steps, inputs and loops."""
-        chunks = (self._errors(slice(start, start + 4096)) for start in range(0, self.steps, 4096))
-        # A baseline that has diverged to NaN is infinitely far away.
-        return max((float(np.nan_to_num(c.max(), nan=np.inf)) for c in chunks), default=0.0)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -103,8 +99,8 @@ class RunRecord:
         return tuple(notes)
 
     def _errors(self, steps: Array | slice) -> Array:
-        if self._fleet_errors is not None:
-            return self._fleet_errors[steps]
+        if self._step_errors is not None:
+            return self._step_errors[steps]
         return np.abs(self.encrypted.u[steps] - self.plain.u[steps]).max(axis=1)
 
     def summary(self) -> dict[str, Any]:
@@ -122,6 +118,7 @@ class RunRecord:
             "format": "cipherloop-summary",
             "version": 1,
             "plant": self.plant.name,
+            "actual_plant": self.actual_plant and self.actual_plant.name,
             "controller": self.controller.name,
             "controller_order": self.controller.order,
             "dt": self.plant.dt,
@@ -132,6 +129,8 @@ class RunRecord:
             "max_input_error": self.max_input_error,
             "input_error_bound": self.input_error_bound,
             "tolerance": self.plan.tolerance,
+            "max_output_gap": self.max_output_gap,
+            "saturated_steps": self.saturated_steps,
             "step_ms": asdict(self.step_ms),
             "latency_ms": asdict(self.latency_ms),
             "bytes_per_step": self.bytes_sent + self.bytes_received,

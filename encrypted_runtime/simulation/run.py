@@ -22,6 +22,15 @@ class Run(RunRecord):
         The controller on ciphertexts, and the same controller in doubles.
     original
         The controller that it was converted from, if it was.
+    max_input_error
+        The largest ``|u - u_plain|`` over all steps, inputs and loops, before any limit.
+    max_output_gap
+        The largest distance of ``y`` from that under the user's own controller: the original if
+        there is one, and else the plaintext one.
+    saturated_steps
+        At how many steps a limit changed the input.
+    actual_plant
+        What was simulated, or its linearisation, if that was not `plant`.
     envelope
         For a fleet, the least and the greatest of each signal over the encrypted loops. The other
         trajectories are those of the first loop.

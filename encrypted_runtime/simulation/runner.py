@@ -1,6 +1,6 @@
 """Plan an encrypted loop, and run it beside its baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import Literal
@@ -8,21 +8,26 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cipherloop_core.arrays import require_same_period
+from cipherloop_core.errors import InputError
 from cipherloop_core.threads import one_thread
 from encrypted_runtime.link.client import LinkError, Remote
-from encrypted_runtime.loop.conditions import Conditions, Signal
-from encrypted_runtime.loop.stepping import Loop, PlainController
-from encrypted_runtime.planning.demands import plan_run
+from encrypted_runtime.loop.actuator import point_of
+from encrypted_runtime.loop.conditions import LATE, Conditions, Signal
+from encrypted_runtime.loop.stepping import Loop
+from encrypted_runtime.planning.for_a_run import plan_run
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.plant_side.monitor import RangeError
+from encrypted_runtime.plant_side.preparing import prepared
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.timing import Pacer
 from encrypted_runtime.simulation.recorder import Recorder
 from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
-from plants import NonlinearPlant, Plant
+from encrypted_runtime.simulation.verdict import Judge
+from plants import NonlinearPlant, Plant, from_system
 from plants.foreign import System
+from plants.nonlinear import is_nonlinear_system
 from synthesis import Controller
-from synthesis.controllers.controller import require_compatible
 from synthesis.controllers.forms import as_loop
 
 
@@ -33,7 +38,7 @@ def simulate(
     steps: int,
     tolerance: float | None = None,
     initial_state: ArrayLike | None = None,
-    reference: Signal = 0.0,
+    reference: Signal | None = None,
     scheme: Literal["ckks", "bfv"] = "ckks",
     mode: Literal["recursive", "reencrypt"] = "recursive",
     hide_gains: bool = True,
@@ -50,6 +55,13 @@ def simulate(
     realtime: bool = False,
     record_states: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    input_min: ArrayLike | None = None,
+    input_max: ArrayLike | None = None,
+    input_rate_limit: ArrayLike | None = None,
+    operating_point: Mapping[str, ArrayLike] | None = None,
+    actual_plant: Plant | NonlinearPlant | System | None = None,
+    anti_windup: bool = False,
+    generic: bool = False,
 ) -> Run:
     """Run a controller on ciphertexts, in closed loop with a plaintext plant.
 
@@ -60,9 +72,10 @@ def simulate(
     ----------
     tolerance
         The largest ``|u - u_plain|`` allowed. All encryption parameters follow from it. The default
-        is 0.1% of the plaintext loop's peak input.
+        is 0.1% of the plaintext loop's peak input, and aims to keep ``y`` within 0.5% of the
+        reference too.
     initial_state
-        The plant's state at step 0; zeros by default.
+        The plant's state at step 0; at rest by default.
     reference, input_disturbance
         A constant; an array with a row a step, whose last row is held; or a mapping from times in
         seconds to the value from then on. The disturbance adds to ``u`` after the saturation.
@@ -74,8 +87,16 @@ def simulate(
     loops, initial_spread
         Run this many plants under the one controller. Each starts at `initial_state` plus a uniform
         offset of half-width `initial_spread`.
-    input_saturation
-        ``u`` is clipped to plus or minus this. The clipped value is what is recorded.
+    input_min, input_max, input_saturation, input_rate_limit
+        ``u`` is clipped to the first two, and to plus or minus the third, and changes by at most
+        the fourth in a second. The clipped value is what is recorded.
+    operating_point
+        The "u" and "y", and if need be the "x" and "r", from which the models count. Limits,
+        references, the initial state and the results are then absolute.
+    actual_plant
+        Simulate this one, while `plant` stays the model that the controller was made for.
+    anti_windup, generic
+        Choose an `L` for a controller that has none; convert it so that its `F` is generic.
     sensor_noise, sensor_quantum
         The standard deviation of Gaussian noise on the measurement, and the step that it is then
         rounded to. The true output is what is recorded.
@@ -105,12 +126,16 @@ def simulate(
     RunInterrupted
         On Ctrl-C, likewise.
     """
-    nonlinear = plant if isinstance(plant, NonlinearPlant) else None
-    linear, controller = as_loop(
-        plant.linearization if isinstance(plant, NonlinearPlant) else plant, controller
-    )
+    if is_nonlinear_system(plant):
+        period_s = getattr(controller, "dt", None)
+        plant = NonlinearPlant(plant, dt=period_s, operating_point=operating_point)
+    model, controller = as_loop(plant, controller)
+    simulated = plant if isinstance(plant, NonlinearPlant) else model
+    if actual_plant is not None:
+        operating_point = point_of(plant, operating_point)
+        simulated = _actual(actual_plant, model, operating_point)
     conditions = Conditions.of(
-        nonlinear or linear,
+        simulated,
         controller.references,
         steps=steps,
         initial_state=initial_state,
@@ -118,17 +143,40 @@ def simulate(
         loops=loops,
         initial_spread=initial_spread,
         input_saturation=input_saturation,
+        input_min=input_min,
+        input_max=input_max,
+        input_rate_limit=input_rate_limit,
+        operating_point=operating_point,
         input_disturbance=input_disturbance,
         sensor_noise=sensor_noise,
         sensor_quantum=sensor_quantum,
         seed=seed,
     )
     options = Options(tolerance, scheme, mode, hide_gains, input_quantum, rekey_every)
-    return execute(controller, conditions, options, remote, realtime, record_states, progress)
+    controller = prepared(model, controller, anti_windup, generic, conditions.limits is not None)
+    return execute(
+        model, controller, conditions, options, remote, realtime, record_states, progress
+    )
+
+
+def _actual(
+    system: Plant | NonlinearPlant | System, model: Plant, point: Mapping[str, ArrayLike] | None
+) -> Plant | NonlinearPlant:
+    if is_nonlinear_system(system):
+        system = NonlinearPlant(system, dt=model.dt, operating_point=point)
+    linear = from_system(system, dt=None if getattr(system, "dt", None) else model.dt)
+    require_same_period(model.dt, linear.dt, "actual plant")
+    if (linear.inputs, linear.outputs) != (model.inputs, model.outputs):
+        raise InputError(
+            f"the actual plant has {linear.inputs} input(s) and {linear.outputs} output(s), and "
+            f"the model {model.inputs} and {model.outputs}. Give one with the same signals."
+        )
+    return system if isinstance(system, NonlinearPlant) else linear
 
 
 @one_thread()
 def execute(
+    model: Plant,
     controller: Controller,
     conditions: Conditions,
     options: Options,
@@ -137,28 +185,28 @@ def execute(
     record_states: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Run:
-    for checked in filter(None, (controller, controller.original)):
-        require_compatible(conditions.plant, checked)
-    plan, unbounded = plan_run(controller, conditions, options)
-    with closing(EncryptedStepper(plan, remote)) as stepper:
-        loops = [Loop(conditions, controller.J, stepper)]
-        for baseline in filter(None, (controller, controller.original)):
-            loops.append(Loop(conditions, baseline.J, PlainController(baseline, conditions.loops)))
-        recorder = Recorder(conditions.plant, loops, conditions.steps, record_states)
+    running, judge = conditions.running(controller), Judge(model, controller, conditions)
+    plan, unbounded = plan_run(model, running, conditions, options)
+    with closing(EncryptedStepper(plan, remote, controller.references)) as stepper:
+        loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
+        if controller.original:
+            loops.append(Loop(conditions, conditions.running(controller.original)))
+        recorder = Recorder(conditions, loops, record_states)
         pacer = Pacer(conditions.plant.dt) if realtime else None
         stopped, interrupted = None, False
         try:
             _drive(stepper, recorder, conditions.steps, pacer, progress)
         except RangeError as error:
-            stopped = (
-                f"stopped at step {recorder.steps}: {error}. {_cause(loops[0], conditions, remote)}"
-            )
+            reason = f"stopped at step {recorder.steps}: {error}"
+            stopped = judge.after_a_stop(loops[0], unbounded, reason, remote is not None)
         except LinkError as error:
             stopped = f"stopped at step {recorder.steps}: {error}"
         except KeyboardInterrupt:
             stopped, interrupted = f"interrupted at step {recorder.steps}.", True
+    stopped = stopped or judge.at_the_end(recorder, unbounded)
     run = Run(
-        plant=conditions.plant,
+        plant=model,
+        actual_plant=None if conditions.plant is model else conditions.plant,
         controller=controller,
         plan=plan,
         loops=conditions.loops,
@@ -176,8 +224,12 @@ def execute(
         missed_deadlines=pacer.missed if pacer else None,
         unbounded=unbounded,
         stopped=stopped,
-        _reference=conditions.reference,
-        _fleet_errors=recorder.fleet_errors(),
+        max_input_error=recorder.error,
+        max_output_gap=float(recorder.gaps.max()),
+        saturated_steps=loops[0].saturated_steps,
+        _conditions=conditions,
+        _step_errors=recorder.errors(),
+        _remarks=_remarks(loops[0], conditions),
     )
     if not (stopped or unbounded or run.max_input_error <= plan.error_bound):
         stopped = (
@@ -209,17 +261,10 @@ def _drive(
                 progress(step, steps)
 
 
-def _cause(loop: Loop, conditions: Conditions, remote: Remote | None) -> str:
-    if loop.saturated_steps:
-        assert conditions.saturation is not None
-        limits = ", ".join(f"{limit:g}" for limit in conditions.saturation.flat)
-        return (
-            f"The cause is the input saturation at {limits}, which held u for "
-            f"{loop.saturated_steps} step(s) and opened the loop. Raise input_saturation, or "
-            "start nearer to rest."
-        )
-    if conditions.nonlinear:
-        return "The loop diverged from its linearisation. Start nearer to the operating point."
-    if conditions.quantum is not None:
-        return "The sensor is quantised too coarsely for this loop. Lower sensor_quantum."
-    return f"It was not applied. Check the {'server' if remote else 'plant model and the sensor'}."
+def _remarks(loop: Loop, conditions: Conditions) -> tuple[str, ...]:
+    if loop.steps < conditions.steps or loop.last_saturated < int(LATE * conditions.steps):
+        return ()
+    return (
+        "the input is still at a limit in the last tenth of the run, so the loop has not settled. "
+        "Run it for longer, or check that the limits let it reach the reference.",
+    )

@@ -29,7 +29,15 @@ def error_rows(run: RunRecord) -> Rows:
         (f"largest error in {input_name(run.plant)}", f"{run.max_input_error:.3g}"),
         ("bound", f"none: {run.unbounded}" if run.unbounded else f"{run.plan.error_bound:.3g}"),
         ("tolerance", f"{run.plan.tolerance:.3g}"),
+        (f"largest gap in {gap_name(run)}", f"{run.max_output_gap:.3g}"),
+        *[("steps at a limit", f"{run.saturated_steps:,}")] * bool(run._conditions.limits),
     ]
+
+
+def gap_name(run: RunRecord) -> str:
+    plant = run.plant
+    output = plant.output_labels[0] if plant.outputs == 1 and plant.output_names else "y"
+    return f"{output} to the {'original' if run.controller.original else 'plaintext'} loop"
 
 
 def timing_rows(run: RunRecord) -> Rows:

@@ -96,14 +96,15 @@ def test_a_late_reference_is_planned_for():
     assert run.max_input_error <= run.input_error_bound
 
 
-def test_the_bound_applies_only_while_the_loop_is_linear():
+def test_the_bound_applies_only_where_it_is_proved():
     def run(**options):
         return simulate(LAG, PI, steps=100, reference=1, **options)
 
     assert run(input_saturation=5).input_error_bound is not None
     clipped = run(input_saturation=0.9)
     assert clipped.encrypted.u.max() == clipped.plain.u.max() == 0.9
-    assert (clipped.input_error_bound, clipped.unbounded) == (None, "the input saturates")
+    assert 0 < clipped.max_input_error <= clipped.input_error_bound
+    assert run(input_rate_limit=1).unbounded == "the input saturates"
     coarse = run(sensor_quantum=0.25)
     assert coarse.unbounded == "the sensor is quantised"
     assert coarse.plain.u[:2, 0] == pytest.approx([1, 0.3 + 1 - 0.25])
@@ -179,7 +180,7 @@ def test_a_quantisers_limit_cycle_is_not_a_lost_loop(pendulum):
     assert np.abs(simulate(pendulum, controller, steps=500, **start).encrypted.u).max() > 5
 
 
-def test_windup_stops_the_run_only_once_it_is_large():
-    with pytest.raises(RunStoppedError, match="saturation") as stop:
-        simulate(LAG, PI, steps=3000, reference=1, input_saturation=0.2)
-    assert stop.value.run.steps > 400
+def test_windup_alone_does_not_stop_the_run():
+    run = simulate(LAG, PI, steps=3000, reference=1, input_saturation=0.2)
+    assert run.encrypted.y[-1] == pytest.approx(0.2)
+    assert any("still at a limit" in warning for warning in run.warnings)

@@ -1,0 +1,131 @@
+"""The actuator's limits, and the operating point from which signals are counted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import Array, per_signal
+from cipherloop_core.errors import InputError
+from cipherloop_core.formats.schema import as_choice
+from plants import NonlinearPlant, Plant
+from synthesis import Controller
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """Users' values are these plus the deviations that the loop works in."""
+
+    x: Array
+    u: Array
+    y: Array
+    r: Array
+
+    @classmethod
+    def of(
+        cls, point: Mapping[str, ArrayLike] | None, plant: Plant, references: int
+    ) -> "OperatingPoint":
+        """The references rest where the outputs do, if there are as many."""
+        if not isinstance(point, Mapping | None):
+            raise InputError(
+                f"operating_point is {point!r}. Give u and y, as in {{ u = 30, y = 42 }}."
+            )
+        sizes = {"x": plant.order, "u": plant.inputs, "y": plant.outputs, "r": references}
+        given = {as_choice("key of operating_point", k, sizes): v for k, v in (point or {}).items()}
+        given.setdefault("r", given.get("y", 0) if references == plant.outputs else 0)
+        return cls(
+            *(per_signal(f"operating_point.{k}", given.get(k, 0), n, k) for k, n in sizes.items())
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Columns of deviations, infinite where there is no limit. `slew` is the most in one step."""
+
+    low: Array
+    high: Array
+    slew: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        rest: Array,
+        saturation: object,
+        least: object,
+        most: object,
+        rate: object,
+    ) -> "Limits | None":
+        """From the absolute values that users give; None if they give none."""
+        if all(value is None for value in (saturation, least, most, rate)):
+            return None
+        size = _limit("input_saturation", saturation, plant.inputs, 1)
+        speed = _limit("input_rate_limit", rate, plant.inputs, 1)
+        for name, values in (("input_saturation", size), ("input_rate_limit", speed)):
+            if values.min() < 0:
+                raise InputError(f"{name} holds {values.min():g}. Give a size, with no sign.")
+            if values.min() == 0:
+                raise InputError(f"{name} is 0, which opens the loop. Give a limit above zero.")
+        low = np.maximum(_limit("input_min", least, plant.inputs, -1), -size)
+        high = np.minimum(_limit("input_max", most, plant.inputs, 1), size)
+        for a, b, at in zip(low, high, rest, strict=True):
+            if not a < b:
+                raise InputError(
+                    f"the input's limits are {a:g} and {b:g}. Give input_min under input_max."
+                )
+            if not a <= at <= b:
+                raise InputError(
+                    f"the input rests at {at:g}, outside its limits of {a:g} and {b:g}. Give the u "
+                    "at which the model was taken in operating_point."
+                )
+        slew = None if rate is None else speed[:, None] * plant.dt
+        return cls((low - rest)[:, None], (high - rest)[:, None], slew)
+
+    def apply(self, wanted: Array, previous: Array) -> Array:
+        if self.slew is not None:
+            wanted = np.minimum(np.maximum(wanted, previous - self.slew), previous + self.slew)
+        return np.minimum(np.maximum(wanted, self.low), self.high)
+
+    def describe(self, rest: Array) -> str:
+        spans = zip(self.low[:, 0] + rest, self.high[:, 0] + rest, strict=True)
+        parts = [
+            f"{b:g}" if a == -b else f"{a:g} to {b:g}"
+            for a, b in spans
+            if a > -np.inf or b < np.inf
+        ]
+        return ", ".join([*parts, *["its rate limit"] * (self.slew is not None)])
+
+
+def point_of(
+    plant: object, given: Mapping[str, ArrayLike] | None
+) -> Mapping[str, ArrayLike] | None:
+    """The operating point of a run: a nonlinear plant that has one brings it."""
+    own = plant.operating_point if isinstance(plant, NonlinearPlant) else None
+    if not own or not isinstance(given, Mapping):
+        return own or given
+    for key in own.keys() & given.keys():
+        if not np.allclose(per_signal(key, given[key], len(own[key]), key), own[key], 1e-3, 1e-9):
+            raise InputError(
+                f"operating_point has {key} = {given[key]!r}, but the plant was linearised at "
+                f"{own[key].tolist()}. Leave it out."
+            )
+    return {**given, **own}
+
+
+def taking_the_cut(c: Controller) -> Controller:
+    """The same controller, with the last step's ``applied - wanted`` after its references.
+
+    Its state is ``x[k] - L cut[k-1]``, so the cut enters like any reference.
+    """
+    P, Q = np.hstack([c.P, c.F @ c.L]), np.hstack([c.Q, c.H @ c.L])
+    return replace(c, P=P, Q=Q, L=0 * c.L, original=None)
+
+
+def _limit(name: str, value: object, inputs: int, sign: int) -> Array:
+    """An entry of None or of infinity leaves that input free."""
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    entries = list(entries) if isinstance(entries, list | tuple) else [entries] * inputs
+    free = [entry is None or entry == sign * np.inf for entry in entries]
+    numbers = [0 if unlimited else entry for entry, unlimited in zip(entries, free, strict=True)]
+    return np.where(free, sign * np.inf, per_signal(name, numbers, inputs, "input"))

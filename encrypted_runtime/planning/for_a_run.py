@@ -1,0 +1,208 @@
+"""A plan for one run, from rehearsals of it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+from typing import TypeAlias
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InputError
+from encrypted_runtime.loop.conditions import LATE, Conditions
+from encrypted_runtime.planning.demands import error_model, plan_for
+from encrypted_runtime.planning.error_bound import Exposure
+from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.parameter_choice import Demand, ToleranceError
+from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.planning.propagation import Propagation, of_recurrence
+from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.planning.rehearsal import Rehearsal, rehearse
+from encrypted_runtime.planning.saturation import amplification, cut_response
+from plants import Plant
+from synthesis import Controller
+from synthesis.certificate.closed_loop import ClosedLoop
+
+UNSTABLE = "the loop is unstable on the actual plant"
+
+# A real loop is taken to be lost if its outputs pass this multiple of the linear loop's, and still
+# grow in the last tenth of the run.
+_LOST = 100
+# Two real loops can drift apart by more than any bound says, so their ranges get this much room.
+_ROOM = 2
+_OVERFLOW = 1e100
+# A signal that stays at zero still gets this share of the largest range, as room for errors.
+_LEAST_RANGE = 1e-3
+# With no tolerance given, y is also kept within this share of the reference if it can be.
+_OUTPUT_SHARE = 5e-3
+# Errors add up while the loop is open. Where nothing bounds that, they are made this much smaller.
+_UNPROVED_MARGIN = 10
+
+_Asks: TypeAlias = Callable[[Options, Recurrence], Demand]
+
+
+def plan_run(
+    model: Plant, controller: Controller, conditions: Conditions, options: Options
+) -> tuple[Plan, str | None]:
+    """A plan; and the reason, if there is one, why its bound does not apply.
+
+    `controller` is `Conditions.running`. The `model` stands in for a plant that it cannot hold.
+    """
+    unstable = (
+        conditions.plant is not model and ClosedLoop(conditions.plant, controller).pole_radius >= 1
+    )
+    planner = _Planner(controller, conditions.on(model) if unstable else conditions)
+    # A loop that will be lost is better stopped early than not run at all.
+    demands: list[_Asks] = [partial(planner.unrehearsed, room) for room in (_LOST, _ROOM)]
+    if not unstable:
+        demands = [planner.rehearsed, *([] if conditions.is_linear else demands)]
+    plan, chosen = planner.first_plan(demands, options)
+    if unstable:
+        return plan, UNSTABLE
+    aim, form = plan.tolerance, chosen.model.recurrence
+    if options.tolerance is None and conditions.reference.values.any():
+        allowed = _OUTPUT_SHARE * np.abs(conditions.reference.values).max()
+        aim = min(aim, plan.error_bound * allowed / (plan._output_bound + 1e-300))
+    unbounded = None
+    if conditions.nonlinear:
+        unbounded = "the plant is nonlinear"
+    elif conditions.quantum is not None:
+        unbounded = "the sensor is quantised"
+    elif planner.may_saturate(planner.linear(form)[1], plan.error_bound):
+        with suppress(ToleranceError):
+            if proved := planner.under_saturation(form, replace(options, tolerance=aim)):
+                return replace(proved, tolerance=plan.tolerance), None
+        aim, unbounded = aim / _UNPROVED_MARGIN, "the input saturates"
+    if aim < plan.error_bound:
+        with suppress(ToleranceError):
+            finer = planner.plan(demands[0], replace(options, tolerance=aim))[0]
+            plan = replace(finer, tolerance=plan.tolerance)
+    return plan, unbounded
+
+
+class _Planner:
+    def __init__(self, controller: Controller, conditions: Conditions) -> None:
+        self._controller, self._conditions = controller, conditions
+        given = np.flatnonzero(conditions.reference.values.any(axis=0))
+        own = len(conditions.rest.r)
+        # The cut is sent at every step, so that the server cannot tell when it is zero.
+        self._cuts = controller.references - own
+        self._references = np.append(given, own + np.arange(self._cuts))
+        self.linear, self._real = cache(self._linear), cache(self._rehearse_real)
+
+    def plan(self, demand: _Asks, options: Options) -> tuple[Plan, Demand]:
+        c = self._conditions
+        asked = cache(partial(demand, options))
+        return plan_for(c.plant, self._controller, self._references, c.loops, asked, options)
+
+    def first_plan(self, demands: Sequence[_Asks], options: Options) -> tuple[Plan, Demand]:
+        for demand in demands[:-1]:
+            with suppress(ToleranceError):
+                return self.plan(demand, options)
+        return self.plan(demands[-1], options)
+
+    def rehearsed(self, options: Options, form: Recurrence) -> Demand:
+        """For the real loop's signals, whose errors spread as in the linear one."""
+        seen = self.linear(form)[1]
+        if not self._is_real(form):
+            return self._demand(options, form, self._with_cuts(form, seen), [seen])
+        if not (real := self._real(form)):
+            return self.unrehearsed(_LOST, options, form)
+        peaks = _ROOM * np.maximum(self._with_cuts(form, seen), real.peaks)
+        return self._demand(options, form, peaks, [seen, real])
+
+    def unrehearsed(self, room: float, options: Options, form: Recurrence) -> Demand:
+        """For a loop that will be lost: `room` times the linear one's signals, until it is."""
+        loop, seen = self.linear(form)
+        peaks = self._with_cuts(form, seen)
+        within = Exposure.within(loop, peaks[: -form.rows], self._conditions.loops)
+        cuts = (peaks > seen.peaks)[: -form.rows]
+        with_cuts = replace(seen, exposure=Exposure(within.peak * cuts, within.energy * cuts))
+        return self._demand(options, form, room * peaks, [with_cuts, seen])
+
+    def _demand(
+        self, options: Options, form: Recurrence, peaks: Array, runs: list[Rehearsal]
+    ) -> Demand:
+        (loop, seen), c = self.linear(form), self._conditions
+        exposures = [run.exposure for run in runs]
+        if options.rekey_every is not None:
+            # The gains' noise changes with each key, so a smooth signal no longer cancels it.
+            exposures += [Exposure.within(loop, run.peaks[: -form.rows], c.loops) for run in runs]
+        exposure = Exposure(
+            np.max([e.peak for e in exposures], axis=0),
+            np.max([e.energy for e in exposures], axis=0),
+        )
+        model = error_model(c.plant, form, loop, exposure, seen.floor, options)
+        return Demand(model, peaks, runs[-1].input_peaks, fixed=False)
+
+    def may_saturate(self, seen: Rehearsal, error: float) -> bool:
+        limits = self._conditions.limits
+        if limits is None:
+            return False
+        low, high, slew = (part[:, None] for part in seen.input_span)
+        too_fast = limits.slew is not None and np.any(slew + 2 * error > limits.slew)
+        return bool(
+            too_fast or np.any(low - error < limits.low) or np.any(high + error > limits.high)
+        )
+
+    def under_saturation(self, form: Recurrence, options: Options) -> Plan | None:
+        """A plan whose bound holds through the rehearsed saturation, if one can be proved."""
+        c, real, tolerance = self._conditions, self._real(form), options.tolerance
+        assert c.limits and tolerance
+        if not real or real.wanted is None or c.limits.slew is not None or c.plant.D.any():
+            return None
+        response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
+        factor = amplification(response, real.wanted, c.limits, tolerance)
+        if not factor < _OVERFLOW:
+            return None
+        plan = self.plan(self._within_ranges, replace(options, tolerance=tolerance / factor))[0]
+        return replace(plan, tolerance=tolerance, error_bound=factor * plan.error_bound)
+
+    def _within_ranges(self, options: Options, form: Recurrence) -> Demand:
+        """Errors for any signals that the range checks admit: the cut depends on the errors."""
+        loop, real, c = self.linear(form)[0], self._real(form), self._conditions
+        assert real
+        peaks = self._with_cuts(form, real)
+        ranges = _ROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max())
+        exposure = Exposure.within(loop, ranges[: -form.rows], c.loops)
+        model = error_model(c.plant, form, loop, exposure, _ROOM * real.floor, options)
+        return Demand(model, ranges, real.input_peaks, fixed=True)
+
+    def _with_cuts(self, form: Recurrence, seen: Rehearsal) -> Array:
+        """The peaks, with room for a cut as large as the input."""
+        peaks, end = seen.peaks.copy(), form.outputs + len(form.references)
+        if self._cuts:
+            peaks[end - self._cuts : end] = np.maximum(
+                peaks[end - self._cuts : end], seen.input_peaks
+            )
+        return peaks
+
+    def _is_real(self, form: Recurrence) -> bool:
+        c = self._conditions
+        return (
+            bool(c.nonlinear) or c.quantum is not None or self.may_saturate(self.linear(form)[1], 0)
+        )
+
+    def _linear(self, form: Recurrence) -> tuple[Propagation, Rehearsal]:
+        c = self._conditions
+        loop = of_recurrence(c.plant, form, c.steps)
+        seen = rehearse(self._controller, c.linearized(), form, loop, _OVERFLOW)
+        if seen is None:
+            raise InputError("the loop's signals overflow. Check the units of the initial state.")
+        return loop, seen
+
+    def _rehearse_real(self, form: Recurrence) -> Rehearsal | None:
+        """None if the loop is lost."""
+        (loop, seen), c = self.linear(form), self._conditions
+        usual = seen.peaks.max()
+        if c.quantum is not None:
+            # A quantiser keeps even a loop at rest moving, by an amount of its own.
+            usual += (loop.sensor @ c.quantum).max()
+        # A plant that depends on the time may move far although its linearisation stays at rest.
+        usual = max(usual, _LEAST_RANGE * np.abs(np.append(c.rest.u, c.rest.y)).max())
+        real = rehearse(self._controller, c, form, loop, _LOST**4 * usual or _OVERFLOW)
+        # An integrator that winds up loses nothing, so only the outputs count.
+        outputs = max(seen.peaks[: form.outputs].max(), usual / _LOST)
+        grows = real and usual and real.peaks[: form.outputs].max() > _LOST * outputs
+        return None if real and grows and real.peak_step > LATE * c.steps else real
