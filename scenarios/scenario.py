@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import plants
-from cipherloop_core.arrays import as_number
+from cipherloop_core.arrays import Array, as_number, as_vector
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
+from encrypted_runtime.loop.actuator import OperatingPoint
 from plants import NonlinearPlant, Plant
 from plants.catalogue.models import MODELS
 from plants.files.plant_file import PlantFile
@@ -19,6 +20,7 @@ from scenarios.scenario_file import (
     Change,
     ControllerTable,
     EncryptionTable,
+    ModelTable,
     PlantTable,
     RunTable,
     ScenarioFile,
@@ -61,11 +63,10 @@ class Scenario:
         ready = self.controller.is_generic if table.generic else self.controller.is_integer
         if ready or self._options["mode"] == "reencrypt" or self._obstacles:
             return None
-        start = self._options["initial_state"] if table.match_transient else None
+        common |= table.model_dump(include={"generic", "anti_windup"})
+        start = self._start() if table.match_transient else None
         try:
-            return convert(
-                self.plant, self.controller, generic=table.generic, plant_state=start, **common
-            )
+            return convert(self.plant, self.controller, plant_state=start, **common)
         except NotConvertibleError as error:
             if self._names_mode:
                 raise
@@ -87,9 +88,20 @@ class Scenario:
         try:
             run = simulate(self.nonlinear or self.plant, controller, **options | overrides)
         except (RunStoppedError, RunInterrupted) as error:
-            error.run = error.run and replace(error.run, _remarks=tuple(remarks))
+            error.run = error.run and replace(error.run, _remarks=(*remarks, *error.run._remarks))
             raise
-        return replace(run, _remarks=tuple(remarks))
+        return replace(run, _remarks=(*remarks, *run._remarks))
+
+    def _start(self) -> Array | None:
+        """The model's initial state as a deviation, unless it is that of another plant's states."""
+        assert self.controller
+        start, actual = self._options["initial_state"], self._options.get("actual_plant")
+        if start is None or (actual and plants.from_system(actual).order != self.plant.order):
+            return None
+        rest = OperatingPoint.of(
+            self._options["operating_point"], self.plant, self.controller.references
+        )
+        return as_vector("initial_state", start, self.plant.order, "state of the plant") - rest.x
 
 
 def load_scenario(source: PathLike) -> Scenario:
@@ -126,9 +138,12 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
         options = encryption.model_dump()
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
-    options |= plant_table.model_dump(
-        exclude={"file", "model", "parameters", "dt", "continuous", "nonlinear"}
-    )
+    options |= plant_table.model_dump(exclude=set(ModelTable.model_fields))
+    options["anti_windup"] = table.anti_windup
+    if file.actual_plant:
+        with located("[actual_plant]"):
+            linear, other = _plant(_actual(file.actual_plant, plant_table, plant), read)
+            options["actual_plant"] = other or linear
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
@@ -146,7 +161,17 @@ def _signal(value: Any) -> Any:
     return value
 
 
-def _plant(table: PlantTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
+def _actual(keys: Any, nominal: ModelTable, plant: Plant) -> ModelTable:
+    """A table that names no plant changes the parameters of the nominal one."""
+    table = ModelTable.parse(keys)
+    inherited: dict[str, Any] = {"dt": plant.dt}
+    if not table.given("file", "model"):
+        inherited = nominal.model_dump(include=set(ModelTable.model_fields)) | inherited
+        table = table.model_copy(update={"parameters": nominal.parameters | table.parameters})
+    return ModelTable.parse(inherited | table.model_dump(exclude_unset=True))
+
+
+def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
     if len(table.given("file", "model")) != 1:
         raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
     if table.nonlinear and (table.model or "").lower() != "cart-pendulum":

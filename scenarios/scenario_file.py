@@ -11,13 +11,16 @@ class ScenarioFile(VersionedSchema):
 
     name: str | None = None
     plant: Any
+    actual_plant: Any = {}
     controller: Any = {}
     encryption: Any = {}
     run: Any = {}
     sweep: Any = {}
 
 
-class PlantTable(Schema):
+class ModelTable(Schema):
+    """Which plant: all of ``[actual_plant]``, and the start of ``[plant]``."""
+
     ALIASES: ClassVar[dict[str, str]] = {"ts": "dt"}
 
     file: str | None = None
@@ -26,9 +29,16 @@ class PlantTable(Schema):
     dt: Any = None
     continuous: bool = False
     nonlinear: bool = False
+
+
+class PlantTable(ModelTable):
     initial_state: Any = None
     initial_spread: Any = None
     input_saturation: Any = None
+    input_min: Any = None
+    input_max: Any = None
+    input_rate_limit: Any = None
+    operating_point: dict[str, Any] | None = None
     input_disturbance: Any = 0.0
     sensor_noise: Any = None
     sensor_quantum: Any = None
@@ -43,6 +53,7 @@ class ControllerTable(Schema):
     integral: bool = False
     strictly_proper: bool = False
     generic: bool = False
+    anti_windup: bool = False
     match_transient: bool = True
 
 
@@ -57,7 +68,7 @@ class EncryptionTable(Schema):
 
 class RunTable(Schema):
     steps: Any = 1000
-    reference: Any = 0.0
+    reference: Any = None
     loops: Any = 1
     seed: Any = 0
     realtime: bool = False
@@ -65,6 +76,7 @@ class RunTable(Schema):
 
 TABLES: dict[str, type[Schema]] = {
     "plant": PlantTable,
+    "actual_plant": ModelTable,
     "controller": ControllerTable,
     "encryption": EncryptionTable,
     "run": RunTable,

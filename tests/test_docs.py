@@ -31,7 +31,9 @@ def test_the_tutorial_reaches_its_report(cli):
     assert follow("docs/tutorial.md", cli, ("python", "sh")) == 6
     for folder in (Path("results"), Path("results-python")):
         assert "stayed inside its bound" in (folder / "report.html").read_text()
-        assert json.loads((folder / "summary.json").read_text())["controller_order"] == 3
+        summary = json.loads((folder / "summary.json").read_text())
+        assert summary["saturated_steps"] > 0
+        assert summary["max_output_gap"] < 0.02
     assert Path("sweep/sweep.csv").read_text().count(",ok,") == 4
 
 

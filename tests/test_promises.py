@@ -41,6 +41,7 @@ EXPORTS = {
         "pid",
         "save_controller",
         "stabilize",
+        "with_anti_windup",
     ],
     "encrypted_runtime": [
         "EncryptedController",
@@ -80,3 +81,12 @@ def test_version_1_files_open_whole():
 
 def test_a_version_2_plant_opens_whole():
     assert plants.load_plant(STORED / "plant-2.json").output_labels == ("speed (rad/s)",)
+
+
+def test_a_version_2_scenario_and_controller_open_whole():
+    scenario = scenarios.load_scenario(STORED / "scenario-2.toml")
+    assert scenario.controller.L.any()
+    assert scenario.controller.original.L[0] == pytest.approx(0.05 / 0.13)
+    run = scenario.run()
+    assert (run.encrypted.u.max(), run.actual_plant.order) == (46, 2)
+    assert run.encrypted.y[-1] == pytest.approx(43, abs=1e-3)

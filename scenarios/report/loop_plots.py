@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from encrypted_runtime.loop.conditions import Conditions
-from encrypted_runtime.loop.stepping import Loop, PlainController
+from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.simulation.plots import STYLES, label_axes, title_text
 from plants import Plant
 from synthesis import Controller, Design
@@ -66,7 +66,7 @@ class LoopPlots:
         for curve in [c for c in self._curves if c.label != _UNCONSTRAINED]:
             c = replace(curve.controller, initial_state=np.zeros(curve.controller.order))
             conditions = Conditions.of(self._plant, c.references, steps=steps, reference=1.0)
-            loop = Loop(conditions, c.J, PlainController(c, 1))
+            loop = Loop(conditions, c)
             outputs = np.array([loop.step()[0][:, 0] for _ in range(steps)])
             lines = axes.plot(np.arange(steps) * self._plant.dt, outputs, **STYLES[curve.style])
             lines[0].set_label(curve.label)

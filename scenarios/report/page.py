@@ -17,7 +17,7 @@ from encrypted_runtime.simulation.plots import (
     html_image,
     label_axes,
 )
-from encrypted_runtime.simulation.tables import error_rows, timing_rows
+from encrypted_runtime.simulation.tables import error_rows, gap_name, timing_rows
 from scenarios.report.loop_plots import LoopPlots
 from synthesis import Certificate, Design, certify
 from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
@@ -60,7 +60,7 @@ def report_html(run: Run, design: Design | None) -> str:
     gains = ("gains", "encrypted" if run.plan.hide_gains else "sent in the clear")
     sections = [
         _verdict(run, certificate),
-        "<h2>What was understood</h2>" + html_table(understood(run.plant, run.controller)),
+        "<h2>What was understood</h2>" + html_table(_understood(run)),
         _section(
             "Trajectories",
             "Each line is a separate closed loop, under the same disturbances.",
@@ -68,7 +68,8 @@ def report_html(run: Run, design: Design | None) -> str:
         ),
         _section(
             "Error against its bound",
-            "The distance between the encrypted loop's input and the plaintext loop's.",
+            "The distance between the encrypted loop's input and the plaintext loop's"
+            + (", before the limits." if run._conditions.limits else "."),
             _panel(lambda axes: draw_error(axes, run), "The error in u over time"),
             html_table(error_rows(run)),
         ),
@@ -101,6 +102,16 @@ def report_html(run: Run, design: Design | None) -> str:
     )
 
 
+def _understood(run: Run) -> list[tuple[str, str]]:
+    rows, c = understood(run.plant, run.controller), run._conditions
+    if run.actual_plant:
+        rows.insert(1, (f"actual plant {run.actual_plant.name}", run.actual_plant.describe()))
+    if c.rest.u.any() or c.rest.y.any():
+        u, y = (", ".join(f"{value:g}" for value in part) for part in (c.rest.u, c.rest.y))
+        rows.append(("operating point", f"u = {u}; y = {y}"))
+    return [*rows, ("input limits", c.limits.describe(c.rest.u))] if c.limits else rows
+
+
 def _verdict(run: Run, certificate: Certificate) -> str:
     error, tolerance = f"{run.max_input_error:.3g}", f"{run.plan.tolerance:.3g}"
     if run.stopped:
@@ -118,8 +129,12 @@ def _verdict(run: Run, certificate: Certificate) -> str:
         detail = (
             f"Over {run.steps:,} steps its input strayed from the plaintext loop's by at most "
             f"{error}. The bound was {run.plan.error_bound:.3g}, and the tolerance {tolerance}. "
-            f"The loop is proved stable, with pole radius {radius_text(certificate.pole_radius)}."
+            f"{'Without its limits the' if run.saturated_steps else 'The'} loop"
+            f"{' on the model' if run.actual_plant else ''} is proved stable, with pole radius "
+            f"{radius_text(certificate.pole_radius)}."
         )
+    if not run.stopped:
+        detail += f" The largest gap in {gap_name(run)} was {run.max_output_gap:.3g}."
     box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
     return box + html_notes([*run.warnings, *certificate.warnings])
 

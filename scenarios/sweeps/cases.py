@@ -33,7 +33,9 @@ FIGURES = (
     "step_ms",
     "latency_ms",
     "bytes_per_step",
+    "max_output_gap",
 )
+_OPTIONAL = ("actual_plant",)
 # The precision of the exact arithmetic is global, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -66,6 +68,8 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
     with located(path):
         file = ScenarioFile.parse(read_document(path))
         base = {name: _canonical(name, getattr(file, name)) for name in TABLES}
+        # An optional table that is empty is left out, which keeps a stored case's fingerprint.
+        base = {name: keys for name, keys in base.items() if keys or name not in _OPTIONAL}
         axes = {_full_key(key): values for key, values in _flattened(file.sweep).items()}
     axes |= {_full_key(key): values for key, values in grid.items()}
     if not axes:
@@ -142,11 +146,12 @@ def _flattened(table: Any) -> dict[str, Any]:
 def _full_key(key: str) -> str:
     """``table.key``. The table may be left out where only one has that key."""
     known = [f"{name}.{field}" for name, table in TABLES.items() for field in table.model_fields]
-    for nested in ("plant.parameters.", "controller.pid."):
+    for nested in ("plant.parameters.", "actual_plant.parameters.", "controller.pid."):
         inner = key.removeprefix(nested).removeprefix(nested.split(".", 1)[1])
         if inner != key and "." not in inner:
             return nested + inner.lower()
     matches = [name for name in known if key.lower() in (name, name.split(".")[1])]
+    matches = [name for name in matches if name.split(".")[0] not in _OPTIONAL] or matches
     if len(matches) != 1:
         raise InputError(f"cannot vary {key!r}. {suggestion(key, matches or known)}")
     return matches[0]

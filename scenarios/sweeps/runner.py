@@ -18,6 +18,8 @@ from scenarios.sweeps.cases import FIGURES, Row, make_cases
 from scenarios.sweeps.pools import on_cluster, on_local_cores
 
 _HEADER = {"format": "cipherloop-sweep-case", "version": 1}
+# A stored case may lack these.
+_ADDED_FIGURES = {"max_output_gap": None}
 _COLUMNS = ("status", "reason", *FIGURES)
 
 
@@ -79,9 +81,9 @@ def sweep(
 def _kept(path: Path) -> Row | None:
     """The row of an earlier sweep, if there is a sound one."""
     try:
-        stored = json.loads(path.read_bytes())
+        stored = _ADDED_FIGURES | json.loads(path.read_bytes())
         return {key: stored[key] for key in _COLUMNS} if _HEADER.items() <= stored.items() else None
-    except (OSError, ValueError, KeyError, AttributeError):
+    except (OSError, ValueError, KeyError, TypeError):
         return None
 
 

@@ -19,7 +19,7 @@ run = { steps = 60, reference = 1 }
 run.seed = [1, 2]
 """
 GRID = {"scheme": ["ckks", "bfv"], "tolerance": [1e-2, 1e-5, 1e-18], "plant.dt": [0.05, 0.1]}
-NOISY = ("max_input_error", "step_ms", "latency_ms", "bytes_per_step")
+NOISY = ("max_input_error", "max_output_gap", "step_ms", "latency_ms", "bytes_per_step")
 
 
 def steady(rows):
