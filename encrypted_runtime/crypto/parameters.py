@@ -1,21 +1,25 @@
 """The 128-bit parameter sets, and the noise that each brings."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 SCHEMES = ("ckks", "bfv")
 SECURITY_BITS = 128
 
-# Ring degree and prime sizes, within the HomomorphicEncryption.org limits that SEAL enforces.
-# SEAL sets the last of several primes aside for key switching, which is never used here, so that
-# one is as small as the ring allows.
+# Ring degree and prime sizes. For a ternary key, the "Security Guidelines for Implementing
+# Homomorphic Encryption" allow 26, 53, 106 and 214 bits in all at these degrees.
+# SEAL sets the last of several primes aside for key switching, which these never use, so that one
+# is as small as the ring allows.
 RINGS = (
-    (1024, (27,)),
-    (2048, (54,)),
+    (1024, (26,)),
+    (2048, (53,)),
     (4096, (60,)),
-    (4096, (46, 46, 17)),
+    (4096, (45, 44, 17)),
     (8192, (60, 60, 17)),
 )
+# Within SEAL's own table of 2018 only. They are never planned, but older plant sides send them.
+_OLDER_RINGS = ((1024, (27,)), (2048, (54,)), (4096, (46, 46, 17)))
 # SEAL's fresh symmetric noise is a centred binomial in each coefficient.
 NOISE_STD = math.sqrt(10.5)
 # CKKS encodes through an FFT in doubles, which rounds back to the exact integers up to this size.
@@ -93,13 +97,19 @@ class Parameters:
         return 1.002 * 2.0 ** (self.plain_bits - self.cipher_bits) if self.plain_bits else 1.0
 
 
-def parameter_sets(scheme: str) -> list[Parameters]:
-    """Every set that a plan may use, and so every set that an evaluator accepts."""
+def served_sets(scheme: str) -> list[Parameters]:
+    """Every set that an evaluator accepts."""
+    return parameter_sets(scheme, (*RINGS, *_OLDER_RINGS))
+
+
+def parameter_sets(
+    scheme: str, rings: Sequence[tuple[int, tuple[int, ...]]] = RINGS
+) -> list[Parameters]:
+    """Every set that a plan may use."""
     if scheme == "ckks":
-        # Beyond 92 bits the encoder's doubles are the limit, so the largest ring adds nothing.
-        return [Parameters(scheme, *ring) for ring in RINGS[:-1]]
+        return [Parameters(scheme, *ring) for ring in rings]
     sets = []
-    for degree, prime_bits in RINGS:
+    for degree, prime_bits in rings:
         most = min(Parameters(scheme, degree, prime_bits).cipher_bits - 1, MAX_PLAIN_BITS)
         sets += [Parameters(scheme, degree, prime_bits, bits) for bits in range(most, 9, -3)]
     return sets

@@ -11,7 +11,7 @@ from encrypted_runtime.crypto.secret.key import SecretKey
 
 def round_trip_s(repeats: int) -> float:
     """Seconds to encode a number, encrypt, decrypt and decode, at degree 2048."""
-    scheme = Ckks(Parameters("ckks", 2048, (54,)))
+    scheme = Ckks(Parameters("ckks", 2048, (53,)))
     encoder, key = scheme._encoder, SecretKey(scheme)
     plain, ciphertext = sealapi.Plaintext(), sealapi.Ciphertext()
     start = time.perf_counter()
