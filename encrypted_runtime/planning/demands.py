@@ -47,6 +47,6 @@ def error_model(
     floor: Array,
     options: Options,
 ) -> ErrorModel:
-    paths = SignalPaths(loop.impulse, recurrence.gains, spliced=options.rekey_every is not None)
+    paths = SignalPaths(loop, recurrence.gains, spliced=options.rekey_every is not None)
     quantum = sizes("input_quantum", options.input_quantum, plant.inputs, "input")
     return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options.hide_gains, quantum)

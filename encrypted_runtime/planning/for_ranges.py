@@ -16,6 +16,7 @@ from encrypted_runtime.planning.parameter_choice import Demand, ToleranceError
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.planning.propagation import of_recurrence
 from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.planning.responses import respond
 from plants import Plant
 from synthesis import Controller
 from synthesis.controllers.regulator import regulator
@@ -110,8 +111,9 @@ def _result_ranges(controller: Controller, recurrence: Recurrence, w: Array, u: 
     G, J = np.hstack([c.G, c.P[:, used]]), np.hstack([c.J, c.Q[:, used]])
     reached = np.hstack([(G + L @ J) * w, L * u, c.initial_state[:, None]])
     from_state, direct = np.split(recurrence.readout, [order], axis=1)
-    total = np.abs(direct) @ w
-    while np.abs(reached).max(initial=0) > 1e-9 * total.max():
-        total, reached = total + np.abs(from_state @ reached).sum(axis=1), (c.F + L @ c.H) @ reached
+    system = np.block(
+        [[c.F + L @ c.H, reached], [from_state, np.zeros((len(direct), reached.shape[1]))]]
+    )
+    total = np.abs(direct) @ w + respond(system, order, None).norms.sum(axis=1)
     # The results share one scale, so the largest range costs nothing for the others.
     return np.full(len(total), max(1.001 * total.max(), 1e-9 * u.max()))

@@ -6,14 +6,11 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from cipherloop_core.arrays import Array
-from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.planning.responses import Responses, respond
 from plants import Plant
 from synthesis import Controller
-
-LONGEST_RESPONSE = 2_000_000
-_CHUNK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +20,7 @@ class Propagation:
     The sources are errors in ``v`` (`result`), in ``y`` (`sensor`), in ``u`` (`actuator`) and in
     the next plant and controller states (`state`). Each field is the 1-norm of the impulse
     responses, (signals, source): the most that an error of size 1 at every step can do.
-    `impulse` is the response to `result` itself, (steps, signals, rows), and `system` its
+    `responses` has those to `result` itself, and `system` is their
     ``[[A, B], [C, D]]``.
     """
 
@@ -31,7 +28,7 @@ class Propagation:
     sensor: Array
     actuator: Array
     state: Array
-    impulse: Array
+    responses: Responses
     system: Array
 
 
@@ -70,28 +67,9 @@ def _propagate(
     following = np.vstack([plant.A @ x + plant.B @ u, F @ s + G @ y + E @ v]) + state
     system = np.vstack([following, u, y, v])
 
-    advance, reached = np.ascontiguousarray(system[:, :order]), system[:, order:]
-    norms, peak, chunks = np.zeros_like(reached[order:]), np.zeros(reached.shape[1]), []
-    remaining = min(steps or LONGEST_RESPONSE, LONGEST_RESPONSE)
-    with np.errstate(over="ignore", invalid="ignore"):
-        while remaining:
-            chunk = np.empty((min(_CHUNK, remaining), *reached.shape))
-            for k in range(len(chunk)):
-                chunk[k], reached = reached, advance @ reached[:order]
-            remaining -= len(chunk)
-            norms += np.abs(chunk[:, order:]).sum(axis=0)
-            chunks.append(chunk[:, order:, :rows].copy())
-            peak = np.maximum(peak, np.abs(chunk).max(axis=(0, 1)))
-            if not np.any(np.abs(chunk[-8:]).max(axis=(0, 1)) > 1e-14 * peak):
-                break
-    if not np.all(norms < 1e100) or (not remaining and (steps or np.inf) > LONGEST_RESPONSE):
-        raise InfeasibleError(
-            "the loop's response to a small error does not die out in double precision, so no "
-            "bound can be given. Use a controller with more margin or a smaller pole radius."
-        )
-    result, sensor, actuator, state = np.split(norms, cuts[2:] - order, axis=1)
-    impulse = np.concatenate(chunks)
-    return Propagation(result, sensor, actuator, state, impulse, system[:, : order + rows])
+    responses = respond(system, order, steps, rows)
+    result, sensor, actuator, state = np.split(responses.norms, cuts[2:] - order, axis=1)
+    return Propagation(result, sensor, actuator, state, responses, system[:, : order + rows])
 
 
 class SignalPaths:
@@ -101,10 +79,20 @@ class SignalPaths:
     of the gains and no cancellation between them can be counted on.
     """
 
-    def __init__(self, impulse: Array, gains: Array, spliced: bool) -> None:
+    def __init__(self, loop: Propagation, gains: Array, spliced: bool) -> None:
+        impulse, tail = loop.responses.head, loop.responses.tail
         self._size = next_fast_len(len(impulse) + 2 * len(gains), real=True)
         response = irfft(self._spectrum(impulse) @ self._spectrum(gains), self._size, axis=0)
-        self.worst_case: Array = np.abs(response).sum(axis=0)
+        self.worst_case: Array = np.abs(response[: len(impulse) if tail else None]).sum(axis=0)
+        # The 2-norm of the tail through any of the gains of a channel.
+        self._late = np.zeros_like(self.worst_case)
+        if tail:
+            A, B = np.split(loop.system[: -len(loop.result)], [-gains.shape[1]], axis=1)
+            reached = np.zeros((len(A), gains.shape[2]))
+            for gain in gains:
+                reached = A @ reached + B @ gain
+            self.worst_case += tail.norms(reached)[0]
+            self._late += tail.norms(B)[1].sum(axis=1)[:, None] * np.abs(gains).sum(axis=(0, 1))
         self._loop = self._spectrum(np.abs(impulse) if spliced else impulse)
         self._gains = np.abs(gains) if spliced else gains
         self._variances: dict[tuple[int, bool], Array] = {}
@@ -133,7 +121,7 @@ class SignalPaths:
                 filters = met[:, ::-1].transpose(0, 2, 3, 1, 4).reshape(-1, rows, channels)
                 power = np.abs(self._loop @ self._spectrum(filters)) ** 2
                 total += 2 * power.sum(axis=0) / self._size
-            self._variances[key] = total
+            self._variances[key] = (np.sqrt(total) + np.sqrt(2 * length) * self._late) ** 2
         return self._variances[key]
 
     def _spectrum(self, sequence: Array) -> Array:
