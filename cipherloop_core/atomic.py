@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from cipherloop_core.errors import InputError
+from cipherloop_core.errors import InputError, WriteError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -29,12 +30,17 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
     except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror}. Choose a place that you can write to."
-        ) from error
+        raise write_error(path, error) from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def write_error(path: PathLike, error: OSError) -> InputError:
+    cause = f"cannot write {path}: {error.strerror}"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+        return WriteError(f"{cause}. Make room, or choose another disk.")
+    return InputError(f"{cause}. Choose a place that you can write to.")
 
 
 def write_text(path: PathLike, text: str) -> None:

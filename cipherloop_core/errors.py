@@ -16,6 +16,10 @@ class InfeasibleError(CipherloopError):
     """The input is valid but the job cannot be done. The command line exits with 1."""
 
 
+class WriteError(InputError, InfeasibleError):
+    """The disk is full, or failed. The command line exits with 1."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Start the message of any `InputError` from the block with the place that it is about."""

@@ -4,17 +4,17 @@ Signals live in polynomial coefficients, never in slots. Multiplying by an integ
 coefficient alone, so the noise that an unstable F blows up in unused coefficients wraps harmlessly.
 """
 
-import os
-import tempfile
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 from tenseal import sealapi
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.errors import WriteError
 from encrypted_runtime.crypto.parameters import Parameters
+from encrypted_runtime.crypto.scratch import ScratchFile
 from encrypted_runtime.crypto.screening import MalformedError, Screen
 
 Ciphertext: TypeAlias = Any
@@ -47,7 +47,7 @@ class Scheme(ABC):
             )
         self.primes = [prime.value() for prime in primes[: parameters.primes]]
         self.ops = sealapi.Evaluator(self.context)
-        self._incoming, self._outgoing = _ScratchFile(), _ScratchFile()
+        self._incoming, self._outgoing = ScratchFile(), ScratchFile()
         self._screens: dict[tuple[int, bool], Screen] = {}
 
     @abstractmethod
@@ -66,8 +66,7 @@ class Scheme(ABC):
         self.ops.add_plain_inplace(pad, self.encode(coefficients))
 
     def to_bytes(self, ciphertext: Ciphertext) -> bytes:
-        ciphertext.save(self._outgoing.path)
-        return self._outgoing.read()
+        return self._outgoing.saved(ciphertext.save)
 
     def from_bytes(self, data: bytes, size: int = 2, seeded: bool = True) -> Ciphertext:
         """Load a peer's ciphertext of exactly that form, or raise `MalformedError`."""
@@ -98,33 +97,11 @@ class Scheme(ABC):
         return self._screens[size, seeded]
 
     def _load(self, data: bytes | bytearray) -> Ciphertext:
-        self._incoming.write(data)
         ciphertext = new_ciphertext()
         try:
-            ciphertext.load(self.context, self._incoming.path)
+            self._incoming.load(data, partial(ciphertext.load, self.context))
+        except WriteError:
+            raise
         except (RuntimeError, ValueError):
             raise MalformedError("a ciphertext's coefficients are out of range") from None
         return ciphertext
-
-
-class _ScratchFile:
-    """The bindings save and load only by path; where it can, this file stays in memory."""
-
-    def __init__(self) -> None:
-        if hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
-            descriptor = os.memfd_create("cipherloop")
-            self.path = f"/proc/self/fd/{descriptor}"
-        else:
-            descriptor, self.path = tempfile.mkstemp(prefix="cipherloop-")
-            weakref.finalize(self, os.unlink, self.path)
-        self._file = os.fdopen(descriptor, "r+b", buffering=0)
-        weakref.finalize(self, self._file.close)
-
-    def read(self) -> bytes:
-        self._file.seek(0)
-        return self._file.readall()
-
-    def write(self, data: bytes | bytearray) -> None:
-        """What lies beyond stays: SEAL reads only as far as its header says."""
-        self._file.seek(0)
-        self._file.write(data)

@@ -8,16 +8,25 @@ what these parameters would write.
 import struct
 
 import zstandard
+from tenseal import sealapi
 
 from encrypted_runtime.crypto.parameters import Parameters
 
 _HEADER = struct.Struct("<HBBBBHQ")
-_MAGIC, _MAJOR, _PLAIN, _ZSTD = 0xA15E, 4, 0, 2
+_MAGIC, _PLAIN, _ZSTD = 0xA15E, 0, 2
+_MAJOR, _MINOR = (
+    getattr(sealapi.Serialization.SEALHeader(), f"version_{part}") for part in ("major", "minor")
+)
+SEAL_VERSION = f"{_MAJOR}.{_MINOR}"
 _SEED_BYTES, _BLAKE2XB = 64, 1
 
 
 class MalformedError(ValueError):
     """A peer sent something that the protocol does not allow."""
+
+
+def version_conflict(theirs: str) -> str:
+    return f"SEAL version is {theirs}, and the other side's {SEAL_VERSION}"
 
 
 class Screen:
@@ -41,10 +50,14 @@ class Screen:
         """The same ciphertext, uncompressed."""
         if not _HEADER.size < len(data) <= self._length + 1024:
             raise MalformedError("a ciphertext has the wrong length")
-        minor, compression = data[4], data[5]
+        major, minor, compression = data[3:6]
+        if (major, minor) != (_MAJOR, _MINOR) and data.startswith(_MAGIC.to_bytes(2, "little")):
+            raise MalformedError(f"the sender's {version_conflict(f'{major}.{minor}')}")
 
         def header(length: int, mode: int = _PLAIN) -> bytes:
-            return _HEADER.pack(_MAGIC, _HEADER.size, _MAJOR, minor, mode, 0, _HEADER.size + length)
+            return _HEADER.pack(
+                _MAGIC, _HEADER.size, _MAJOR, _MINOR, mode, 0, _HEADER.size + length
+            )
 
         body = data[_HEADER.size :]
         if compression not in (_PLAIN, _ZSTD) or not data.startswith(

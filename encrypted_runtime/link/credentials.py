@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -15,6 +13,7 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document
 from cipherloop_core.formats.schema import VersionedSchema
+from cipherloop_core.private import require_private, write_private_folders
 
 _FILE = "credentials.json"
 _SIDES = ("plant", "server")
@@ -42,33 +41,16 @@ def create_credentials(folder: PathLike) -> None:
 
     Each holds its side's secret key and the other's public key. Nothing is ever overwritten.
     """
-    folder, made = Path(folder), []
-    for side in _SIDES:
-        if os.path.lexists(folder / side):
-            raise InputError(
-                f"{folder / side} exists, and is never overwritten. Choose a new folder."
-            )
-    pairs = [[key.decode() for key in zmq.curve_keypair()] for _ in _SIDES]
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for side, (_, secret), (peer, _) in zip(_SIDES, pairs, pairs[::-1], strict=True):
-            made.append(Path(tempfile.mkdtemp(prefix=".cipherloop-", dir=folder)))
-            keys = {"side": side, "secret_key": secret, "peer_public_key": peer}
-            with open(
-                made[-1] / _FILE, "x", opener=lambda p, flags: os.open(p, flags, 0o600)
-            ) as file:
-                json.dump(_CredentialsFile.header() | keys, file, indent=2)
-                file.flush()
-                os.fsync(file.fileno())
-        # A rename onto a folder that has contents fails, so a race cannot overwrite either.
-        for i, side in enumerate(_SIDES):
-            made[i] = made[i].rename(folder / side)
-    except OSError as error:
-        for path in made:
-            shutil.rmtree(path, ignore_errors=True)
-        raise InputError(
-            f"cannot write into {folder}: {error.strerror}. Choose another."
-        ) from error
+    write_private_folders(Path(folder), new_credentials())
+
+
+def new_credentials() -> dict[str, dict[str, bytes]]:
+    """For each side, its file's name and contents."""
+    pairs, folders = [[key.decode() for key in zmq.curve_keypair()] for _ in _SIDES], {}
+    for side, (_, secret), (peer, _) in zip(_SIDES, pairs, pairs[::-1], strict=True):
+        keys = {"side": side, "secret_key": secret, "peer_public_key": peer}
+        folders[side] = {_FILE: json.dumps(_CredentialsFile.header() | keys, indent=2).encode()}
+    return folders
 
 
 def load_credentials(folder: PathLike, side: str) -> Credentials:
@@ -82,10 +64,7 @@ def load_credentials(folder: PathLike, side: str) -> Credentials:
         file = _CredentialsFile.parse(read_document(found[0]))
         if file.side != side:
             raise InputError(f"these are the {file.side}'s credentials. Give the {side} folder.")
-        if os.name == "posix" and found[0].stat().st_mode & 0o077:
-            raise InputError(
-                "other users can read it. Run chmod 600 on it, or make new credentials."
-            )
+        require_private(found[0])
         return Credentials(_key(file.secret_key), _key(file.peer_public_key))
 
 

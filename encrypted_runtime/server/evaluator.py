@@ -1,7 +1,7 @@
 """The untrusted side: arithmetic on ciphertexts, with no key of any kind."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -140,10 +140,12 @@ class _Factor:
         ops = self._ops
         if self._repeats:
             for _ in range(abs(self._repeats)):
-                (ops.add_inplace if self._repeats > 0 else ops.sub_inplace)(total, ciphertext)
+                _summed(
+                    ops.add_inplace if self._repeats > 0 else ops.sub_inplace, total, ciphertext
+                )
         else:
             ops.multiply_plain(ciphertext, self._plain, self._scratch)
-            (ops.sub_inplace if self._negative else ops.add_inplace)(total, self._scratch)
+            _summed(ops.sub_inplace if self._negative else ops.add_inplace, total, self._scratch)
         return total
 
 
@@ -159,3 +161,16 @@ class _HiddenFactor:
         if total is not None:
             self._ops.add_inplace(product, total)
         return product
+
+
+def _summed(
+    add: Callable[[Ciphertext, Ciphertext], None], total: Ciphertext, term: Ciphertext
+) -> None:
+    """Equal results can cancel exactly. SEAL objects once it has made the sum, as a zero is
+    readable, but a fresh measurement is still to be added before anything leaves.
+    """
+    try:
+        add(total, term)
+    except RuntimeError:
+        if not total.is_transparent():
+            raise

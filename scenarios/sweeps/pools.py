@@ -7,6 +7,7 @@ resumed sweep tries it again.
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Generator, Mapping
@@ -22,14 +23,16 @@ Results: TypeAlias = Generator[tuple[int, Row, bool], None, None]
 
 _CONNECT_S = 10
 _NO_WORKER_S = 60
+# A larger pool is refused there, as it waits on at most 63 handles.
+_MOST_ON_WINDOWS = 61
 
 
 def on_local_cores(cases: Mapping[int, Case], jobs: int | None) -> Results:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    left = dict(cases)
+    left, most = dict(cases), _MOST_ON_WINDOWS if sys.platform == "win32" else len(cases)
     while left:
         with suppress(BrokenProcessPool):
-            yield from _in_pool(left, min(jobs or cores or 1, len(left)))
+            yield from _in_pool(left, min(jobs or cores or 1, len(left), most))
         if left:
             # A process died, and took the pool with it. The next case runs alone, to show whether
             # it was the cause.

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,9 @@ def sweep(
     done = {index: row for index, path in enumerate(paths) if (row := _kept(path))}
     left = {index: case for index, case in enumerate(cases) if index not in done}
     results = on_cluster(left, scheduler) if scheduler and left else on_local_cores(left, jobs)
+    # An earlier sweep's picture must not stand beside this one's table if this one is cut short.
+    with suppress(OSError):
+        (folder / "sweep.png").unlink()
     try:
         with closing(results):
             for index, row, final in results:

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from encrypted_runtime import Remote
-from encrypted_runtime.crypto import scheme
+from encrypted_runtime.crypto.scratch import ScratchFile
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES, Kind, Message
 from encrypted_runtime.server.dispatcher import Dispatcher
 from tests.network import ServerProcess, client_socket, recording, relay
@@ -142,7 +142,7 @@ def test_the_server_survives_and_another_loop_is_undisturbed(
 def test_seal_sees_no_byte_of_a_message_that_fails_a_check(honest, monkeypatch):
     dispatcher, (setup, step, *_) = Dispatcher(4, 60), honest
     dispatcher.answer(b"a", setup.pack())
-    monkeypatch.setattr(scheme._ScratchFile, "write", lambda *_: pytest.fail("SEAL was reached"))
+    monkeypatch.setattr(ScratchFile, "load", lambda *_: pytest.fail("SEAL was reached"))
     part, inner = step.parts[0], body_of(step.parts[0])
     weak = json.loads(setup.parts[0]) | {"ring_degree": 1024}
     for message, answer in [
