@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from cipherloop_core.exports import lazy_exports
 
 if TYPE_CHECKING:
-    from encrypted_runtime.link.client import LinkError, Remote
+    from encrypted_runtime.link.client import Remote
     from encrypted_runtime.link.credentials import create_credentials
+    from encrypted_runtime.link.errors import LinkError
     from encrypted_runtime.planning.parameter_choice import ToleranceError
     from encrypted_runtime.planning.plan import Plan
     from encrypted_runtime.plant_side.encrypted_controller import EncryptedController

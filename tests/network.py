@@ -4,11 +4,13 @@ import heapq
 import itertools
 import os
 import random
+import select
+import socket as sockets
 import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import zmq
 
@@ -120,3 +122,70 @@ def recording(messages):
         return [(0, data)]
 
     return treat
+
+
+class Tunnel:
+    """A TCP relay on loopback. With no `server` it accepts and closes, as ssh does.
+
+    `rate` is in bytes a second, each way. After `vanish` the connections so far stay open and mute.
+    """
+
+    def __init__(self, server=None, rate=None):
+        self.server, self.rate, self.accepted, self.ended_by_server = server, rate, 0, 0
+        self._listener, self._done = sockets.create_server(("127.0.0.1", 0)), threading.Event()
+        self.address, self._mute_until = f"tcp://127.0.0.1:{self._listener.getsockname()[1]}", 0
+        self._threads = [threading.Thread(target=self._accept)]
+        self._threads[0].start()
+
+    def vanish(self):
+        self._mute_until = self.accepted
+
+    def _accept(self):
+        while not self._done.is_set():
+            if not select.select([self._listener], [], [], 0.05)[0]:
+                continue
+            near = self._listener.accept()[0]
+            if not self.server:
+                near.close()
+                continue
+            self.accepted += 1
+            far = sockets.create_connection(("127.0.0.1", int(self.server.rpartition(":")[2])))
+            for ends in ((near, far, False), (far, near, True)):
+                ends[0].setsockopt(sockets.IPPROTO_TCP, sockets.TCP_NODELAY, 1)
+                self._threads.append(
+                    threading.Thread(target=self._pump, args=(*ends, self.accepted))
+                )
+                self._threads[-1].start()
+
+    def _pump(self, source, sink, from_server, number):
+        with suppress(OSError):
+            while not self._done.is_set():
+                if not select.select([source], [], [], 0.05)[0]:
+                    continue
+                if not (data := source.recv(1024 if self.rate else 65536)):
+                    self.ended_by_server += from_server
+                    break
+                time.sleep(len(data) / self.rate if self.rate else 0)
+                if number > self._mute_until:
+                    sink.sendall(data)
+        with suppress(OSError):
+            if number > self._mute_until:
+                sink.shutdown(sockets.SHUT_RDWR)
+        self._done.wait()
+        source.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._done.set()
+        for thread in self._threads:
+            thread.join()
+        self._listener.close()
+
+
+def wait_until(condition, seconds=60):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "it never happened"
+        time.sleep(0.02)

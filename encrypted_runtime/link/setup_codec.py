@@ -7,19 +7,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, MAX_LOOPS, MAX_SIGNALS, Array
-from encrypted_runtime.crypto.cost import step_cost_us
+from cipherloop_core.arrays import MAX_LOOPS, Array
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, parameter_sets
+from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, served_sets
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import MalformedError
-from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
+from encrypted_runtime.link.limits import require_servable
 from encrypted_runtime.link.setup import Setup
 
-MAX_PLANT_BYTES = 256 << 20
-MAX_STEP_S = 0.25
 _MAX_DESCRIPTION_BYTES = 1 << 17
-_MAX_FEEDBACK_TERMS = 2048
 
 _Count = Annotated[int, Field(ge=1, le=MAX_LOOPS)]
 _Index = Annotated[int, Field(ge=0, le=MAX_LOOPS)]
@@ -83,12 +79,10 @@ def describe(parts: Sequence[bytes]) -> Description:
     except ValidationError:
         raise MalformedError("the controller's description is damaged") from None
     parameters, layout = d.parameters, d.layout
-    if d.scheme not in SCHEMES or parameters not in parameter_sets(d.scheme):
+    if d.scheme not in SCHEMES or parameters not in served_sets(d.scheme):
         raise MalformedError("the parameters are not one of the 128-bit sets")
-    _at_most("the controller's order", (d.taps - 1) * d.rows, MAX_CONTROLLER_ORDER)
-    _at_most("the number of signals", max(d.channels, d.rows), 3 * MAX_SIGNALS)
-    _at_most("the number of nonzero entries of F", len(d.feedback), _MAX_FEEDBACK_TERMS)
-    consistent = d.depth <= d.taps and layout.fits and d.past_steps <= layout.windows * d.depth
+    require_servable(parameters, layout, d.hidden, len(d.feedback))
+    consistent = d.depth <= d.taps and d.past_steps <= layout.windows * d.depth
     if (
         not consistent
         or (d.shared and d.feedback)
@@ -100,12 +94,6 @@ def describe(parts: Sequence[bytes]) -> Description:
         )
     ):
         raise MalformedError("the controller's description is inconsistent")
-    memory = (layout.ciphertexts + len(d.feedback)) * parameters.ciphertext_bytes
-    _at_most("the memory in MiB", memory >> 20, MAX_PLANT_BYTES >> 20)
-    reply = layout.batches * layout.groups * (parameters.ciphertext_bytes * (2 + d.hidden) // 3)
-    _at_most("a step's reply in MiB", (reply >> 20) + 1, MAX_MESSAGE_BYTES >> 20)
-    cost_ms = step_cost_us(parameters, layout, d.hidden, len(d.feedback)) / 1e3
-    _at_most("the work for a step in ms", int(cost_ms), int(1e3 * MAX_STEP_S))
     sealed = layout.batches * (d.past_steps + (d.taps - 1) * layout.groups)
     if len(parts) != 1 + layout.groups * layout.windows + sealed:
         raise MalformedError("the setup has the wrong number of parts")
@@ -142,8 +130,3 @@ def _visible(part: bytes, d: Description) -> Array:
     if np.abs(gain).max() > d.parameters.largest_factor:
         raise MalformedError("a gain is too large")
     return gain
-
-
-def _at_most(what: str, value: int, most: int) -> None:
-    if value > most:
-        raise MalformedError(f"{what} is {value:,}, above a server's limit of {most:,}")

@@ -39,11 +39,16 @@ _OUTPUT_SHARE = 5e-3
 # Errors add up while the loop is open. Where nothing bounds that, they are made this much smaller.
 _UNPROVED_MARGIN = 10
 
+_Progress: TypeAlias = Callable[[int, int], None] | None
 _Asks: TypeAlias = Callable[[Options, Recurrence], Demand]
 
 
 def plan_run(
-    model: Plant, controller: Controller, conditions: Conditions, options: Options
+    model: Plant,
+    controller: Controller,
+    conditions: Conditions,
+    options: Options,
+    progress: _Progress,
 ) -> tuple[Plan, str | None]:
     """A plan; and the reason, if there is one, why its bound does not apply.
 
@@ -52,7 +57,7 @@ def plan_run(
     unstable = (
         conditions.plant is not model and ClosedLoop(conditions.plant, controller).pole_radius >= 1
     )
-    planner = _Planner(controller, conditions.on(model) if unstable else conditions)
+    planner = _Planner(controller, conditions.on(model) if unstable else conditions, progress)
     # A loop that will be lost is better stopped early than not run at all.
     demands: list[_Asks] = [partial(planner.unrehearsed, room) for room in (_LOST, _ROOM)]
     if not unstable:
@@ -82,8 +87,8 @@ def plan_run(
 
 
 class _Planner:
-    def __init__(self, controller: Controller, conditions: Conditions) -> None:
-        self._controller, self._conditions = controller, conditions
+    def __init__(self, controller: Controller, conditions: Conditions, progress: _Progress) -> None:
+        self._controller, self._conditions, self._progress = controller, conditions, progress
         given = np.flatnonzero(conditions.reference.values.any(axis=0))
         own = len(conditions.rest.r)
         # The cut is sent at every step, so that the server cannot tell when it is zero.
@@ -187,7 +192,7 @@ class _Planner:
     def _linear(self, form: Recurrence) -> tuple[Propagation, Rehearsal]:
         c = self._conditions
         loop = of_recurrence(c.plant, form, c.steps)
-        seen = rehearse(self._controller, c.linearized(), form, loop, _OVERFLOW)
+        seen = rehearse(self._controller, c.linearized(), form, loop, _OVERFLOW, self._progress)
         if seen is None:
             raise InputError("the loop's signals overflow. Check the units of the initial state.")
         return loop, seen
@@ -201,7 +206,9 @@ class _Planner:
             usual += (loop.sensor @ c.quantum).max()
         # A plant that depends on the time may move far although its linearisation stays at rest.
         usual = max(usual, _LEAST_RANGE * np.abs(np.append(c.rest.u, c.rest.y)).max())
-        real = rehearse(self._controller, c, form, loop, _LOST**4 * usual or _OVERFLOW)
+        real = rehearse(
+            self._controller, c, form, loop, _LOST**4 * usual or _OVERFLOW, self._progress
+        )
         # An integrator that winds up loses nothing, so only the outputs count.
         outputs = max(seen.peaks[: form.outputs].max(), usual / _LOST)
         grows = real and usual and real.peaks[: form.outputs].max() > _LOST * outputs

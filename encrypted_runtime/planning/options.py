@@ -15,7 +15,10 @@ MODES = ("recursive", "reencrypt")
 
 @dataclass(frozen=True)
 class Options:
-    """`packed` is off only for the benchmark's baseline, a product for each gain."""
+    """`packed` is off only for the benchmark's baseline, a product for each gain.
+
+    A plan for a `remote` evaluator keeps within a server's limits.
+    """
 
     tolerance: float | None = None
     scheme: str = "ckks"
@@ -24,6 +27,7 @@ class Options:
     input_quantum: ArrayLike | None = None
     rekey_every: int | None = None
     packed: bool = True
+    remote: bool = False
 
     def __post_init__(self) -> None:
         scheme = as_choice("scheme", self.scheme, SCHEMES)

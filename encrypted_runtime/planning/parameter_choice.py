@@ -12,6 +12,9 @@ from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import Parameters, parameter_sets
+from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.link.errors import LinkError
+from encrypted_runtime.link.limits import require_within_limits
 from encrypted_runtime.planning.error_bound import ErrorModel
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan, Program
@@ -51,6 +54,8 @@ def choose(
         # Studying a longer history takes time, and never makes up for the smallest modulus.
         if form is forms[0] or parameters.cipher_bits > 27
     ]
+    if options.remote:
+        choices = _servable(choices, options)
     unsound: dict[Recurrence, InfeasibleError] = {}
     for form, parameters, layout in sorted(choices, key=lambda c: _cost(options.hide_gains, *c)):
         if form in unsound:
@@ -73,6 +78,8 @@ def choose(
             "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
+    if options.remote and loops > 1:
+        remedy = f"run fewer loops, which leaves a server room for larger parameters, or {remedy}"
     if options.input_quantum is not None:
         remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
     if best == math.inf and demand.fixed:
@@ -104,6 +111,24 @@ def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[P
             and layout.ciphertexts * parameters.ciphertext_bytes < _MOST_BYTES
         ):
             yield parameters, layout
+
+
+def _servable(
+    choices: list[tuple[Recurrence, Parameters, Layout]], options: Options
+) -> list[tuple[Recurrence, Parameters, Layout]]:
+    kept, excess = [], None
+    for form, parameters, layout in choices:
+        try:
+            terms = int(np.count_nonzero(form.feedback))
+            require_within_limits(parameters, layout, options.hide_gains, terms)
+            kept.append((form, parameters, layout))
+        except MalformedError as error:
+            excess = excess or error
+    if excess and not kept:
+        raise LinkError(
+            f"this controller cannot run remotely: {excess}. Use fewer loops or a lower order."
+        )
+    return kept
 
 
 def _fit(

@@ -1,5 +1,6 @@
 """Run the plaintext loop ahead of the encrypted one, to learn how large its signals get."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,7 @@ def rehearse(
     recurrence: Recurrence,
     propagation: Propagation,
     limit: float,
+    progress: Callable[[int, int], None] | None,
 ) -> Rehearsal | None:
     """None if a signal passes `limit`."""
     plant, loops = conditions.plant, conditions.loops
@@ -56,7 +58,7 @@ def rehearse(
     encrypted = np.zeros(recurrence.gains.shape[2] + recurrence.rows)
     exposure = _ExposureFilter(propagation, recurrence.gains.shape[2], loops)
     # Once nothing changes, the signals settle within one impulse response, the filters in another.
-    settling = 2 * len(propagation.impulse)
+    settling = 2 * propagation.responses.length
     start, peak_step, wanted = 0, 0, []
     span, last = np.zeros((3, plant.inputs)), np.zeros((1, plant.inputs, loops))
     previous = np.zeros((1, recurrence.rows, loops))
@@ -88,6 +90,8 @@ def rehearse(
         if not encrypted.max() <= limit:
             return None
         exposure.feed(values)
+        if progress:
+            progress(start, steps)
     floor = _rounding_floor(plant, controller, conditions.steps, *np.split(peaks, cuts))
     return Rehearsal(
         encrypted,

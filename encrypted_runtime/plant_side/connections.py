@@ -7,11 +7,12 @@ from typing import Protocol
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.scheme import Ciphertext
-from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError, version_conflict
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import setup_codec as codec
-from encrypted_runtime.link.client import Channel, LinkError, Remote
-from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES, Kind, Message
+from encrypted_runtime.link.client import Channel, Remote
+from encrypted_runtime.link.errors import SAME_RELEASE, LinkError
+from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.endpoints import SeededSensor, Sensor
 from encrypted_runtime.plant_side.monitor import Monitor
@@ -89,22 +90,6 @@ class RemoteLink:
             self._program, self._monitor, key.scheme.modulus, key.encrypt_to_bytes
         )
         self._sent = deque(self._setup.past_inputs, maxlen=layout.windows * layout.depth - 1)
-        # The largest setup is one with a full history; better to refuse now than at a restart.
-        parts = codec.encode(self._setup)
-        missing = (self._sent.maxlen or 0) - len(self._sent)
-        size = (
-            sum(map(len, parts))
-            + missing * layout.batches * self._program.parameters.ciphertext_bytes // 3
-        )
-        try:
-            codec.describe(parts)
-            if size > MAX_MESSAGE_BYTES - (1 << 20):
-                raise MalformedError(f"its state of {size >> 20} MiB does not fit a message")
-        except MalformedError as error:
-            raise LinkError(
-                f"this controller cannot run remotely: {error}. Use fewer loops, a lower order or "
-                "a looser tolerance."
-            ) from None
         self._send_setup(time.monotonic() + self._timeout_s)
 
     def prepare(self) -> None:
@@ -142,4 +127,7 @@ class RemoteLink:
     def _send_setup(self, deadline: float) -> None:
         self._epoch += 1
         message = Message(Kind.SETUP, self._epoch, self._monitor.steps, codec.encode(self._setup))
-        self._channel.request(message, deadline)
+        ready = self._channel.request(message, deadline)
+        if ready.parts and ready.parts[0] != SEAL_VERSION.encode():
+            theirs = ready.parts[0][:20].decode(errors="replace")
+            raise LinkError(f"the server's {version_conflict(theirs)}. {SAME_RELEASE}")

@@ -76,7 +76,9 @@ class EncryptedController:
         self._limits = Limits.of(
             plant, rest.u, input_saturation, input_min, input_max, input_rate_limit
         )
-        options = Options(tolerance, scheme, mode, hide_gains, input_quantum, rekey_every)
+        options = Options(
+            tolerance, scheme, mode, hide_gains, input_quantum, rekey_every, remote=bool(remote)
+        )
         controller = prepared(plant, controller, anti_windup, generic, limited=True)
         ranges = Ranges.of(controller, output_range, reference_range, input_range)
         self._unsent, self._remote = ranges.r == 0, remote

@@ -36,17 +36,18 @@ class Stopwatch:
 
 
 class Pacer:
-    """Starts each step on the sampling period's beat, and counts those that overrun it."""
+    """Starts each step on the sampling period's beat, and counts the periods that get no input."""
 
     def __init__(self, period_s: float) -> None:
-        self._period_s, self._beat = period_s, time.monotonic()
+        self._period_s, self._beat = period_s, time.perf_counter()
         self.missed = 0
 
     def wait(self) -> None:
-        time.sleep(max(self._beat - time.monotonic(), 0))
+        time.sleep(max(self._beat - time.perf_counter(), 0))
 
     def step_done(self) -> None:
         self._beat += self._period_s
-        if (now := time.monotonic()) > self._beat:
+        if (now := time.perf_counter()) > self._beat:
             # The beat moves with it: steps are not rushed to catch up.
-            self.missed, self._beat = self.missed + 1, now
+            self.missed += math.ceil((now - self._beat) / self._period_s)
+            self._beat = now

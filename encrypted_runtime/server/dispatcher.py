@@ -5,9 +5,10 @@ import logging
 import time
 from dataclasses import dataclass
 
+from cipherloop_core.errors import WriteError
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.scheme import Scheme
-from encrypted_runtime.crypto.screening import MalformedError
+from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError
 from encrypted_runtime.link import setup_codec as codec
 from encrypted_runtime.link.messages import Kind, Message, VersionError
 from encrypted_runtime.server.evaluator import Evaluator
@@ -50,6 +51,10 @@ class Dispatcher:
             return self._answer(plant, message)
         except MalformedError as error:
             reason = str(error)
+        except WriteError as error:
+            log.error("%s", error)
+            self._served.pop(plant, None)
+            reason = "it cannot write its scratch files"
         except (ValueError, RuntimeError, IndexError, TypeError):
             # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
             self._served.pop(plant, None)
@@ -86,7 +91,7 @@ class Dispatcher:
         if message.kind == Kind.SETUP:
             if served is None:
                 self._start(plant, message)
-            return Message(Kind.READY, message.epoch, message.step).pack()
+            return Message(Kind.READY, message.epoch, message.step, [SEAL_VERSION.encode()]).pack()
         if message.kind == Kind.BYE and served:
             del self._served[plant]
             log.info("plant %s left", _name(plant))

@@ -1,22 +1,24 @@
 """The evaluator as a network service."""
 
-import hmac
 import threading
 import time
 from typing import Self
 
 import zmq
-from zmq.auth.thread import ThreadAuthenticator
 
 from cipherloop_core.arrays import as_count, as_positive
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InfeasibleError
-from encrypted_runtime.link.address import DEFAULT_ADDRESS, checked_address
+from encrypted_runtime.link.address import DEFAULT_ADDRESS, checked_address, resolved, split
 from encrypted_runtime.link.credentials import load_credentials
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
+from encrypted_runtime.link.tcp import keep_alive
 from encrypted_runtime.server.dispatcher import Dispatcher, log
+from encrypted_runtime.server.doorkeeper import Authenticator, Reaper
 
 _TICK_S = 0.1
+# A plant that waits on a slow reply says something at least every second.
+_LEAST_SILENCE_S = 3.0
 
 
 class Server:
@@ -49,18 +51,19 @@ class Server:
         self._dispatcher = Dispatcher(
             as_count("the number of plants", max_plants, 1024), as_positive("the idle time", idle_s)
         )
+        # What is not a host's name is left to ZeroMQ: a star, or an interface.
+        number = listen if "//*" in listen else next(iter(resolved(listen)), listen)
         self._stopping, self._context = threading.Event(), zmq.Context()
-        # Without an authenticator, ZeroMQ admits any client that knows the server's public key.
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.configure_curve_callback("*", _OneClient(credentials.peer_public_key))
-        self._authenticator.start()
+        self._authenticator = Authenticator(self._context, credentials.peer_public_key)
         socket = self._socket = self._context.socket(zmq.ROUTER)
         socket.curve_secretkey, socket.curve_server = credentials.secret_key, True
         socket.maxmsgsize, socket.rcvhwm, socket.sndhwm = MAX_MESSAGE_BYTES + 64, 4, 8
         socket.router_handover, socket.handshake_ivl = True, 5000
-        socket.linger, socket.rcvtimeo, socket.ipv6 = 0, int(1e3 * _TICK_S), "[" in listen
+        socket.linger, socket.rcvtimeo, socket.ipv6 = 0, int(1e3 * _TICK_S), "[" in number
+        keep_alive(socket)
+        self._reaper = Reaper(socket, max(float(idle_s), _LEAST_SILENCE_S))
         try:
-            socket.bind(listen.replace("//localhost:", "//127.0.0.1:"))
+            socket.bind(number)
         except zmq.ZMQError as error:
             self.close()
             raise InfeasibleError(
@@ -78,7 +81,7 @@ class Server:
         dispatcher, socket, swept_at = self._dispatcher, self._socket, 0.0
         while not self._stopping.is_set():
             if time.monotonic() - swept_at > _TICK_S:
-                dispatcher.drop_idle()
+                self._sweep()
                 swept_at = time.monotonic()
             try:
                 plant, *frames = socket.recv_multipart()
@@ -93,6 +96,15 @@ class Server:
             dispatcher.prepare(plant)
         log.info("stopped; %d message(s) were refused", dispatcher.refused)
 
+    def _sweep(self) -> None:
+        if not self._authenticator.alive:
+            raise InfeasibleError(
+                f"the server's authenticator failed ({self._authenticator.failure!r}), so no plant "
+                "can connect. Start the server again."
+            )
+        self._dispatcher.drop_idle()
+        self._reaper.sweep(int(split(self._address)[1]))
+
     def stop(self) -> None:
         """Make `run` return. Safe to call from another thread or a signal handler."""
         self._stopping.set()
@@ -100,8 +112,9 @@ class Server:
     def close(self) -> None:
         """Release the address."""
         if not self._context.closed:
+            self._reaper.close()
             self._socket.close()
-            self._authenticator.stop()
+            self._authenticator.close()
             self._context.term()
 
     def __enter__(self) -> Self:
@@ -109,11 +122,3 @@ class Server:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-class _OneClient:
-    def __init__(self, public_key: bytes) -> None:
-        self._public_key = public_key
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return hmac.compare_digest(key, self._public_key)

@@ -113,12 +113,13 @@ def test_the_server_learns_only_what_is_listed(balance, server, keys):
         balance(3, remote=Remote(address, keys))
     description, *rest = Message.unpack(messages[0]).parts
     assert json.loads(description) == {
-        **{"scheme": "ckks", "ring_degree": 2048, "prime_bits": [54], "plain_bits": 0},
+        **{"scheme": "ckks", "ring_degree": 2048, "prime_bits": [53], "plain_bits": 0},
         **{"channels": 1, "taps": 9, "rows": 1, "loops": 1, "depth": 9, "shared": False},
         **{"hidden": True, "past_steps": 0},
         "feedback": [[0, 0, 0, 1], [1, 0, 0, 13], [2, 0, 0, 4], [3, 0, 0, -10]],
     }
-    seeds = {m.parts[0][-64:] for m in map(Message.unpack, messages) if m.kind == Kind.STEP}
+    steps = [m for m in map(Message.unpack, messages) if m.kind == Kind.STEP and m.parts]
+    seeds = {m.parts[0][-64:] for m in steps}
     assert len(seeds) == 3
     # The server loads each other part as a ciphertext, which a key would not pass for.
     assert len(rest) == 9 and all(15_000 < len(part) < 16_000 for part in rest)
@@ -298,7 +299,7 @@ def test_pacing_counts_missed_deadlines(monkeypatch):
     clock = [0.0]
 
     class Clock:
-        monotonic = staticmethod(lambda: clock[0])
+        perf_counter = staticmethod(lambda: clock[0])
         sleep = staticmethod(lambda seconds: clock.__setitem__(0, clock[0] + seconds))
 
     def stall(step, steps):
@@ -306,5 +307,6 @@ def test_pacing_counts_missed_deadlines(monkeypatch):
 
     monkeypatch.setattr("encrypted_runtime.plant_side.timing.time", Clock)
     run = simulate(LAG, PI, steps=20, reference=1, realtime=True, progress=stall)
-    assert run.missed_deadlines == 2
+    # Each stall ends a period and a half after the next step was due.
+    assert run.missed_deadlines == 4
     assert clock[0] == pytest.approx(0.19 + 2 * 0.015)

@@ -1,0 +1,77 @@
+"""Who may connect, and who has stayed too long."""
+
+import hmac
+import socket
+import threading
+from contextlib import suppress
+
+import zmq
+from zmq.utils import z85
+
+from encrypted_runtime.link import tcp
+
+
+class Authenticator:
+    """Admits one public key. Without it ZeroMQ admits any client that knows the server's.
+
+    It answers ZeroMQ's authentication requests (RFC 27) in a plain thread. The one of pyzmq needs
+    an event loop that Windows does not have by default.
+    """
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], public_key: bytes) -> None:
+        self._key, self._stopping = z85.decode(public_key), threading.Event()
+        # It stays bound if the thread dies, so that no one is admitted then.
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger, self._socket.rcvtimeo = 0, 50
+        self._socket.bind("inproc://zeromq.zap.01")
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self.failure: BaseException | None = None
+        self._thread.start()
+
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self._socket.close()
+
+    def _serve(self) -> None:
+        try:
+            while not self._stopping.is_set():
+                with suppress(zmq.Again):
+                    self._answer(self._socket.recv_multipart())
+        except Exception as error:  # The server stops, and reports it.
+            self.failure = error
+
+    def _answer(self, request: list[bytes]) -> None:
+        known = request[5] == b"CURVE" and hmac.compare_digest(request[6], self._key)
+        self._socket.send_multipart([*request[:2], b"200" if known else b"400", b"", b"", b""])
+
+
+class Reaper:
+    """Ends connections on which not a byte has come for `idle_s`.
+
+    TCP's keep-alive finds a peer that has vanished, but not one behind a tunnel that is still up.
+    """
+
+    def __init__(self, router: zmq.Socket[bytes], idle_s: float) -> None:
+        self._events = tcp.Events(router, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self._idle_s, self._open = idle_s, set[int]()
+
+    def sweep(self, port: int) -> None:
+        for event, descriptor in self._events.take():
+            (self._open.add if event == zmq.EVENT_ACCEPTED else self._open.discard)(descriptor)
+        for descriptor in self._open:
+            if (seen := tcp.traffic(descriptor)) and seen.silent_s > self._idle_s:
+                with (
+                    suppress(OSError),
+                    socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as copy,
+                ):
+                    # The descriptor may have just been closed, and given to something else.
+                    if copy.getsockname()[1] == port:
+                        copy.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self._events.close()
