@@ -13,7 +13,7 @@ from encrypted_runtime import Run
 from encrypted_runtime.crypto.secret.round_trip import round_trip_s
 from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning.options import Options
-from encrypted_runtime.simulation.runner import execute
+from encrypted_runtime.simulation.execution import Conduct, execute
 from scenarios.paper_stabilization import INITIAL_POLES
 
 _SHORT_STEPS = 100
@@ -48,7 +48,7 @@ class Case:
             plant, 1, steps=steps, initial_state=state, initial_spread=spread, loops=self.loops
         )
         start = time.perf_counter()
-        run = execute(conditions.plant, controller, conditions, self.options)
+        run = execute(conditions.plant, controller, conditions, self.options, Conduct())
         return run, time.perf_counter() - start
 
 

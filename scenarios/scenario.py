@@ -1,5 +1,6 @@
 """A scenario: a plant, a controller or the wish for one, and how to run them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,9 @@ from cipherloop_core.formats.documents import parse_document, read_bytes, read_d
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
 from encrypted_runtime.loop.actuator import OperatingPoint
+from encrypted_runtime.loop.conditions import Conditions
+from encrypted_runtime.planning.options import Options
+from encrypted_runtime.simulation.recorder import require_recordable
 from plants import NonlinearPlant, Plant
 from plants.catalogue.models import MODELS
 from plants.files.plant_file import PlantFile
@@ -75,6 +79,7 @@ class Scenario:
 
     def run(self, design: Design | None = None, **overrides: Any) -> Run:
         """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
+        self._check(overrides)
         design = design or self.design()
         controller, options = design.controller if design else self.controller, dict(self._options)
         assert controller is not None
@@ -92,6 +97,16 @@ class Scenario:
             raise
         return replace(run, _remarks=(*remarks, *run._remarks))
 
+    def _check(self, overrides: Mapping[str, Any]) -> None:
+        """Refuse what `simulate` would, as far as that needs no design."""
+        options = {**self._options, **overrides}
+        plant = options.get("actual_plant") or self.nonlinear or self.plant
+        references = self.controller.references if self.controller else self.plant.outputs
+        Options(**_accepted_by(Options, options))
+        if isinstance(plant, Plant | NonlinearPlant):
+            conditions = Conditions.of(plant, references, **_accepted_by(Conditions.of, options))
+            require_recordable(conditions, 2, False)
+
     def _start(self) -> Array | None:
         """The model's initial state as a deviation, unless it is that of another plant's states."""
         assert self.controller
@@ -102,6 +117,10 @@ class Scenario:
             self._options["operating_point"], self.plant, self.controller.references
         )
         return as_vector("initial_state", start, self.plant.order, "state of the plant") - rest.x
+
+
+def _accepted_by(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: options[key] for key in inspect.signature(function).parameters if key in options}
 
 
 def load_scenario(source: PathLike) -> Scenario:

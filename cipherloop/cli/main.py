@@ -1,5 +1,6 @@
 """The command line: its commands, and the exit status of each kind of failure."""
 
+import signal
 import sys
 from typing import Annotated
 
@@ -7,8 +8,9 @@ import typer
 
 from cipherloop.cli import bench, controllers, run, serve, sweep
 from cipherloop.cli.terminal import say
-from cipherloop_core.errors import CipherloopError, InputError
+from cipherloop_core.errors import CipherloopError, InputError, WriteError
 from cipherloop_core.exports import require_unhidden
+from cipherloop_core.interrupts import on_ending_signals
 
 app = typer.Typer(
     help="Integer feedback controllers, certified and run on encrypted signals.",
@@ -53,7 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         require_unhidden("cipherloop")
-        app(arguments, prog_name="cipherloop")
+        with on_ending_signals(signal.default_int_handler):
+            app(arguments, prog_name="cipherloop")
     except CipherloopError as error:
         say(f"error: {error}")
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(2 if isinstance(error, InputError) and not isinstance(error, WriteError) else 1)

@@ -1,15 +1,17 @@
 """The ``run`` command."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import cipherloop
-from cipherloop.cli.terminal import progress_bar, say, show_table
+from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
+from cipherloop_core.interrupts import uninterrupted
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
 
 ScenarioSource = Annotated[
@@ -53,29 +55,56 @@ def run(
     scenario = cipherloop.load_scenario(source)
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
+    scenario._check(overrides)
     with progress_bar("searching") as progress:
         design = scenario.design(progress)
     for warning in design.certificate.warnings if design else ():
         say(f"warning: {warning}")
+    _run(scenario, design, folder, overrides)
+
+
+def _run(
+    scenario: "cipherloop.Scenario",
+    design: "cipherloop.Design | None",
+    folder: Path,
+    overrides: dict[str, Any],
+) -> None:
+    from scenarios.report.files import TRAJECTORY, begin_run
+
+    status = 0
     try:
         with progress_bar("running") as progress:
-            result = scenario.run(design, progress=progress, **overrides)
+            result = scenario.run(
+                design,
+                progress=progress,
+                planning_progress=partial(progress, label="planning"),
+                on_start=lambda _: begin_run(folder, design, scenario.controller),
+                trajectory_file=folder / TRAJECTORY,
+                **overrides,
+            )
     except (cipherloop.RunStoppedError, cipherloop.RunInterrupted) as error:
-        interrupted = isinstance(error, cipherloop.RunInterrupted)
-        say(str(error) if interrupted else f"error: {error}")
-        if error.run:
-            _finish(error.run, design, folder)
-        if interrupted:
+        if error.run is None:
             raise
-        raise typer.Exit(1) from None
-    _finish(result, design, folder)
+        result, status = error.run, 130 if isinstance(error, KeyboardInterrupt) else 1
+    with uninterrupted():
+        if status:
+            say(f"{'error: ' * (status == 1)}{result.stopped}")
+        status = status if _finish(result, design, folder) else 1
+    if status:
+        raise typer.Exit(status)
 
 
-def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder: Path) -> None:
+def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder: Path) -> bool:
+    """Print the figures, then write the files. False if that failed."""
     from encrypted_runtime.simulation.tables import run_rows
 
-    cipherloop.save_run(result, folder, design)
     show_table(run_rows(result))
     for warning in result.warnings:
         say(f"warning: {warning}")
-    print(printable(f"written to {folder}"))
+    try:
+        cipherloop.save_run(result, folder, design)
+    except InputError as error:
+        say(f"error: {error}")
+        return False
+    show(printable(f"written to {folder}"))
+    return True

@@ -9,6 +9,7 @@ import typer
 
 import cipherloop
 from cipherloop_core.display import printable
+from cipherloop_core.interrupts import on_ending_signals
 from encrypted_runtime.link.address import DEFAULT_ADDRESS
 
 
@@ -32,8 +33,11 @@ def serve(
 ) -> None:
     """Evaluate encrypted controllers for authenticated plants, until Ctrl-C or SIGTERM."""
     logging.basicConfig(format="%(asctime)s %(message)s", level=logging.INFO)
-    with cipherloop.Server(keys, listen, max_plants=max_plants, idle_s=idle_timeout) as server:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: server.stop())
+    with (
+        cipherloop.Server(keys, listen, max_plants=max_plants, idle_s=idle_timeout) as server,
+        on_ending_signals(lambda *_: server.stop()),
+    ):
+        # A shell starts background jobs with Ctrl-C ignored, and scripts stop them with it still.
+        signal.signal(signal.SIGINT, lambda *_: server.stop())
         print(f"listening on {server.address}", flush=True)
         server.run()

@@ -1,10 +1,16 @@
 """Tables, messages and progress bars."""
 
+import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import TextIO
 
 from cipherloop_core.display import printable
+
+# Where no bar can be drawn, a line comes after the first of these seconds, then at the second.
+_QUIET_S, _REPORT_EVERY_S = 15, 30
 
 
 def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
@@ -18,22 +24,45 @@ def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> Non
     console = Console(width=None if sys.stdout.isatty() else 200)
     with console.capture() as capture:
         console.print(table)
-    print("\n".join(line.rstrip() for line in capture.get().splitlines()), flush=True)
+    show("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    show(printable(message), sys.stderr)
+
+
+def show(text: str, stream: TextIO | None = None) -> None:
+    """A terminal that has hung up, or a pipe that has closed, must not cost a run its files."""
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of (done, total). The bar shows only on a terminal, and goes when done."""
+def progress_bar(label: str) -> Iterator[Callable[..., None]]:
+    """Yield a function of (done, total), and of a new label. The bar goes when the block ends."""
     from rich.console import Console
     from rich.progress import Progress
 
-    console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, refresh_per_second=4, disable=not console.is_terminal
-    ) as progress:
-        task = progress.add_task(label, total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
+    console, due = Console(stderr=True), time.monotonic() + _QUIET_S
+    bar = Progress(console=console, transient=True, refresh_per_second=4)
+    task = bar.add_task(label, total=None)
+
+    def update(done: int, total: int, label: str = label) -> None:
+        nonlocal due
+        if bar.live.is_started:
+            bar.update(task, completed=done, total=total, description=label)
+        elif time.monotonic() > due:
+            due = time.monotonic() + _REPORT_EVERY_S
+            say(f"{label}: {done:,} of {total:,}")
+
+    if console.is_terminal:
+        bar.start()
+    try:
+        yield update
+    finally:
+        with suppress(OSError):
+            bar.live.stop()

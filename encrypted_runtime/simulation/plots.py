@@ -64,10 +64,11 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
     loops = {"original": run.original, "encrypted": run.encrypted, "plaintext": run.plain}
     if run.envelope and run.steps:
         low, high = (getattr(edge, signal)[:, index] for edge in run.envelope)
-        starts = np.arange(0, run.steps, max(run.steps // _BUCKETS, 1))
+        starts = np.arange(0, len(low), max(len(low) // _BUCKETS, 1))
         band = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
         label = f"all {run.loops:,} loops"
-        axes.fill_between(starts * run.plant.dt, *band, color="#b5d3f5", linewidth=0, label=label)
+        t = run._steps_of(starts) * run.plant.dt
+        axes.fill_between(t, *band, color="#b5d3f5", linewidth=0, label=label)
     for label, trajectory in loops.items():
         if trajectory is not None:
             t, values = _thinned(run, getattr(trajectory, signal)[:, index].__getitem__)
@@ -81,7 +82,7 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
     )
     comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
     if comparable and reference.values[:, index].any():
-        line = _thinned(run, lambda steps: reference.at(steps)[:, index] + rest.r[index])
+        line = _thinned(run, lambda rows: run._reference_at(rows)[:, index])
         axes.plot(*line, label="reference", **STYLES["reference"])
     if signal == "u" and limits:
         edges = np.append(limits.low[index], limits.high[index]) + rest.u[index]
@@ -119,12 +120,13 @@ def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
 
 def _thinned(run: RunRecord, values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Times and values of a long signal's extremes, which look the same as the whole of it."""
-    width = run.steps // _BUCKETS
-    steps = np.arange(run.steps if width < 2 else 0)
+    count = len(run.encrypted.u)
+    width = count // _BUCKETS
+    rows = np.arange(count if width < 2 else 0)
     if width >= 2:
         kept = []
-        for start in range(0, run.steps, width):
-            values = values_at(np.arange(start, min(start + width, run.steps)))
+        for start in range(0, count, width):
+            values = values_at(np.arange(start, min(start + width, count)))
             kept += [start + values.argmin(), start + values.argmax()]
-        steps = np.unique(kept)
-    return steps * run.plant.dt, values_at(steps)
+        rows = np.unique(kept)
+    return run._steps_of(rows) * run.plant.dt, values_at(rows)

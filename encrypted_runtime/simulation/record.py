@@ -1,6 +1,7 @@
 """The signals and figures of a run."""
 
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class RunRecord:
     controller: Controller = field(repr=False)
     plan: Plan
     loops: int
+    steps: int
     encrypted: Trajectory = field(repr=False)
     plain: Trajectory = field(repr=False)
     original: Trajectory | None = field(repr=False)
@@ -50,22 +52,20 @@ class RunRecord:
     actual_plant: Plant | None = field(repr=False)
     _conditions: Conditions = field(repr=False)
     _step_errors: Array | None = field(repr=False)
+    # With a trajectory file: where it is, and the step of each row if they are only an outline.
+    _file: Path | None = field(repr=False)
+    _outline: Array | None = field(repr=False)
     _remarks: tuple[str, ...] = field(default=(), repr=False)
 
     @property
-    def steps(self) -> int:
-        """Number of steps made."""
-        return len(self.encrypted.u)
-
-    @property
     def t(self) -> Array:
-        """The time of each step, in seconds."""
-        return np.arange(self.steps) * self.plant.dt
+        """The time of each row of the trajectories, in seconds."""
+        return self._steps_of(np.arange(len(self.encrypted.u))) * self.plant.dt
 
     @property
     def reference(self) -> Array:
-        """The reference, a row a step."""
-        return self._conditions.reference.at(np.arange(self.steps)) + self._conditions.rest.r
+        """The reference at those times."""
+        return self._reference_at(np.arange(len(self.encrypted.u)))
 
     @property
     def input_error_bound(self) -> float | None:
@@ -94,9 +94,16 @@ class RunRecord:
             )
         if self.missed_deadlines:
             notes.append(
-                f"{self.missed_deadlines:,} of {self.steps:,} steps missed their deadline."
+                f"deadlines were missed: {self.missed_deadlines:,} period(s) passed without a new "
+                f"input, in {self.steps:,} steps."
             )
         return tuple(notes)
+
+    def _steps_of(self, rows: Array) -> Array:
+        return rows if self._outline is None else self._outline[rows]
+
+    def _reference_at(self, rows: Array) -> Array:
+        return self._conditions.reference.at(self._steps_of(rows)) + self._conditions.rest.r
 
     def _errors(self, steps: Array | slice) -> Array:
         if self._step_errors is not None:

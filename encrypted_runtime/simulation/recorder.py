@@ -1,88 +1,116 @@
-"""The record of a run: the first loop in full, and a fleet's envelope."""
+"""The record of a run: the first loop's rows, a fleet's envelope, and figures over all loops."""
 
 import math
+from time import monotonic
 
 import numpy as np
 
-from cipherloop_core.arrays import Array, frozen
+from cipherloop_core.arrays import Array
+from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
+from cipherloop_core.interrupts import uninterrupted
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.simulation.record import Trajectory
+from encrypted_runtime.simulation.stores import AllRows, Outline
+from encrypted_runtime.simulation.trajectory_file import GrowingFile, header, lines
 
 _MOST_NUMBERS = 2**29
+# Steps are gathered until they are so many numbers or so old, and are then worked on together.
+_CHUNK_NUMBERS, _CHUNK_S = 2**15, 0.25
+
+
+def require_recordable(conditions: Conditions, loops: int, states: bool) -> None:
+    """`loops` counts the encrypted one and its baselines."""
+    c, plant = conditions, conditions.plant
+    width = plant.outputs + plant.inputs + plant.order * states
+    if (numbers := c.steps * (loops + 2 * (c.loops > 1)) * width) > _MOST_NUMBERS:
+        raise InputError(
+            f"{c.steps:,} steps would record {numbers * 8 / 2**30:.0f} GiB, above the "
+            f"limit of {_MOST_NUMBERS * 8 // 2**30} GiB. Run fewer steps."
+        )
 
 
 class Recorder:
     """Steps the loops together: the encrypted one, its baseline, and last the user's own.
 
-    `error` is the largest distance between the first two's inputs before any limit. `gaps` are
-    those of each output to the last loop's, and `late_gaps` the same in the last tenth of the run.
+    `error` is the largest distance between the first two's inputs before any limit. For each
+    output, `gaps` is the largest distance to the last loop's, `late_gaps` the same in the last
+    tenth of the run, and `reach` how far the last loop's got from rest.
     """
 
-    def __init__(self, conditions: Conditions, loops: list[Loop], states: bool) -> None:
-        plant, steps, rest = conditions.plant, conditions.steps, conditions.rest
+    def __init__(
+        self, conditions: Conditions, loops: list[Loop], states: bool, path: PathLike | None
+    ) -> None:
+        plant, rest = conditions.plant, conditions.rest
+        self._loops, self._states, self._conditions = loops, states, conditions
         self._rest = np.concatenate([rest.y, rest.u, rest.x[: plant.order * states]])
-        self._late, self.error = int(LATE * steps), 0.0
-        self._gaps = np.zeros((3, plant.outputs, conditions.loops))
-        self._loops, self._states = loops, states
-        self._cuts = np.cumsum([plant.outputs, plant.inputs, plant.order * states])
-        self._fleet = loops[0].state.shape[1] > 1
-        shape = (steps, len(loops) + 2 * self._fleet, int(self._cuts[-1]))
-        if np.prod(shape) > _MOST_NUMBERS:
-            raise InputError(
-                f"{steps:,} steps would record {np.prod(shape) * 8 / 2**30:.0f} GiB, above the "
-                f"limit of {_MOST_NUMBERS * 8 // 2**30} GiB. Run fewer steps."
-            )
-        # Pages are committed only as they are written.
-        self._records = np.empty(shape)
-        self._rows = self._records.reshape(steps, -1, 1)
+        self._fleet, width = conditions.loops > 1, len(self._rest)
+        length = max(_CHUNK_NUMBERS // (len(loops) * width * conditions.loops), 1)
+        self._chunk = np.empty((length, len(loops) * width, conditions.loops))
+        self._errors: list[float] = []
         # Otherwise the errors can be read off the trajectories.
-        self._apart = self._fleet or conditions.limits is not None or bool(rest.u.any())
-        self._errors = np.empty(steps * self._apart)
-        self.steps = 0
+        self._keeps_errors = bool(self._fleet or conditions.limits or rest.u.any() or path)
+        columns = (len(loops) + 2 * self._fleet) * width + self._keeps_errors
+        self._store = Outline(columns) if path else AllRows(conditions.steps, columns)
+        self.file = GrowingFile(path, header(plant, len(loops))) if path else None
+        self._flushed, self._due, self.error = 0, 0.0, 0.0
+        self.gaps, self.late_gaps, self.reach = np.zeros((3, plant.outputs))
 
-    def step(self) -> None:
+    @property
+    def steps(self) -> int:
+        return self._flushed + len(self._errors)
+
+    def step(self) -> float:
+        """Returns this step's error."""
         signals: list[Array] = []
         for loop in self._loops:
             state = loop.state
             signals += [*loop.step(), state] if self._states else loop.step()
-        parts, gaps = 2 + self._states, self._gaps[int(self.steps >= self._late)]
-        np.maximum(gaps, np.abs(signals[0] - signals[-parts]), out=gaps)
-        np.maximum(self._gaps[2], np.abs(signals[-parts]), out=self._gaps[2])
+        np.concatenate(signals, out=self._chunk[len(self._errors)])
         error = float(np.abs(self._loops[0].wanted - self._loops[1].wanted).max())
         # A baseline that has diverged to NaN is infinitely far away.
-        self.error = max(self.error, math.inf if math.isnan(error) else error)
-        if self._apart:
-            self._errors[self.steps] = error
+        self._errors.append(error := math.inf if math.isnan(error) else error)
+        if len(self._errors) == len(self._chunk) or monotonic() > self._due:
+            self._flush()
+        return error
+
+    def close(self) -> None:
+        try:
+            self._flush()
+        finally:
+            if self.file:
+                self.file.close()
+
+    def kept(self) -> tuple[list[Trajectory], Array | None, Array | None]:
+        """The loops, then a fleet's least and greatest; each row's error; and each row's step."""
+        (rows, steps), plant, width = self._store.kept(), self._conditions.plant, len(self._rest)
+        trajectories = []
+        for start in range(0, rows.shape[1] - self._keeps_errors, width):
+            cuts = np.cumsum([plant.outputs, plant.inputs])
+            y, u, x = np.split(rows[:, start : start + width], cuts, axis=1)
+            trajectories.append(Trajectory(y=y, u=u, x=x if self._states else None))
+        return trajectories, rows[:, -1] if self._keeps_errors else None, steps
+
+    @uninterrupted()
+    @np.errstate(over="ignore", invalid="ignore")
+    def _flush(self) -> None:
+        c, count, first = self._conditions, len(self._errors), self._flushed
+        chunk = self._chunk[:count].reshape(count, len(self._loops), len(self._rest), c.loops)
+        own = chunk[:, -1, : c.plant.outputs]
+        gaps = np.nan_to_num(np.abs(chunk[:, 0, : c.plant.outputs] - own), True, np.inf, np.inf)
+        late = gaps[max(int(LATE * c.steps) - first, 0) :]
+        for figure, values in ((self.gaps, gaps), (self.late_gaps, late), (self.reach, abs(own))):
+            np.maximum(figure, values.max(axis=(0, 2), initial=0), out=figure)
+        rows = chunk[..., 0]
         if self._fleet:
-            extremes = [
-                f(s, axis=1, keepdims=True) for f in (np.min, np.max) for s in signals[:parts]
-            ]
-            signals = [signal[:, :1] for signal in signals] + extremes
-        np.concatenate(signals, out=self._rows[self.steps])
-        self._records[self.steps] += self._rest
-        self.steps += 1
-
-    @property
-    def gaps(self) -> Array:
-        return np.nan_to_num(self._gaps[:2].max(axis=(0, 2)), nan=np.inf, posinf=np.inf)
-
-    @property
-    def reach(self) -> Array:
-        """How far each output of the user's own loop got from rest."""
-        return np.asarray(self._gaps[2].max(axis=1))
-
-    @property
-    def late_gaps(self) -> Array:
-        return np.nan_to_num(self._gaps[1].max(axis=1), nan=np.inf, posinf=np.inf)
-
-    def trajectory(self, index: int) -> Trajectory:
-        y, u, x = np.split(frozen(self._records[: self.steps, index]), self._cuts[:2], axis=1)
-        return Trajectory(y=y, u=u, x=x if self._states else None)
-
-    def envelope(self) -> tuple[Trajectory, Trajectory] | None:
-        return (self.trajectory(-2), self.trajectory(-1)) if self._fleet else None
-
-    def errors(self) -> Array | None:
-        return frozen(self._errors[: self.steps]) if self._apart else None
+            rows = np.hstack([rows, chunk[:, :1].min(axis=3), chunk[:, :1].max(axis=3)])
+        rows, errors = rows + self._rest, self._errors
+        flat = rows.reshape(count, rows.shape[1] * rows.shape[2])
+        self._store.add(np.column_stack([flat, errors]) if self._keeps_errors else flat)
+        self.error, self._flushed, self._errors = max([self.error, *errors]), first + count, []
+        self._due = monotonic() + _CHUNK_S
+        if self.file:
+            shown = rows[:, : len(self._loops), : c.plant.outputs + c.plant.inputs]
+            shown = shown.reshape(count, shown.shape[1] * shown.shape[2])
+            self.file.append(lines(first, c.plant.dt, shown))

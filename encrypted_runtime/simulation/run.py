@@ -18,6 +18,8 @@ class Run(RunRecord):
 
     Attributes
     ----------
+    steps
+        Number of steps made.
     encrypted, plain
         The controller on ciphertexts, and the same controller in doubles.
     original
@@ -43,7 +45,7 @@ class Run(RunRecord):
     resends, rebuilds, key_changes
         How often a message was repeated, a server's lost state was rebuilt, and the key changed.
     missed_deadlines
-        Steps that overran their period; None unless the run was paced.
+        Periods that passed without a new input; None unless the run was paced.
     unbounded
         Why the bound does not apply, as with a nonlinear plant; None if it does.
     stopped

@@ -1,29 +1,22 @@
-"""Plan an encrypted loop, and run it beside its baselines."""
+"""From the user's arguments to a run."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
-from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import require_same_period
+from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
-from cipherloop_core.threads import one_thread
-from encrypted_runtime.link.client import LinkError, Remote
+from encrypted_runtime.link.client import Remote
 from encrypted_runtime.loop.actuator import point_of
-from encrypted_runtime.loop.conditions import LATE, Conditions, Signal
-from encrypted_runtime.loop.stepping import Loop
-from encrypted_runtime.planning.for_a_run import plan_run
+from encrypted_runtime.loop.conditions import Conditions, Signal
 from encrypted_runtime.planning.options import Options
-from encrypted_runtime.plant_side.monitor import RangeError
+from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.plant_side.preparing import prepared
-from encrypted_runtime.plant_side.stepper import EncryptedStepper
-from encrypted_runtime.plant_side.timing import Pacer
-from encrypted_runtime.simulation.recorder import Recorder
-from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
-from encrypted_runtime.simulation.verdict import Judge
+from encrypted_runtime.simulation.execution import Conduct, execute
+from encrypted_runtime.simulation.recorder import require_recordable
+from encrypted_runtime.simulation.run import Run
 from plants import NonlinearPlant, Plant, from_system
 from plants.foreign import System
 from plants.nonlinear import is_nonlinear_system
@@ -62,6 +55,9 @@ def simulate(
     actual_plant: Plant | NonlinearPlant | System | None = None,
     anti_windup: bool = False,
     generic: bool = False,
+    trajectory_file: PathLike | None = None,
+    planning_progress: Callable[[int, int], None] | None = None,
+    on_start: Callable[[Plan], None] | None = None,
 ) -> Run:
     """Run a controller on ciphertexts, in closed loop with a plaintext plant.
 
@@ -112,8 +108,13 @@ def simulate(
         Pace the loop at the sampling period, and count missed deadlines.
     record_states
         Also record the plant's state.
-    progress
-        Called with (steps made, steps) now and then.
+    trajectory_file
+        Write the CSV here as the run goes, so that memory does not grow. Past 8,192 steps the
+        result's trajectories are then an outline for plots: each signal's extremes, near `Run.t`.
+    progress, planning_progress
+        Called with (steps made, steps) now and then, in the run and in its rehearsals.
+    on_start
+        Called with the plan, just before the first step.
 
     Raises
     ------
@@ -122,7 +123,8 @@ def simulate(
     LinkError
         If the server cannot be reached at the start, or refuses.
     RunStoppedError
-        If the loop or the server is lost, or the bound breaks. Its `run` holds the steps made.
+        If the loop or the server is lost, the bound breaks, or the file cannot be written. Its
+        `run` holds the steps made.
     RunInterrupted
         On Ctrl-C, likewise.
     """
@@ -152,11 +154,21 @@ def simulate(
         sensor_quantum=sensor_quantum,
         seed=seed,
     )
-    options = Options(tolerance, scheme, mode, hide_gains, input_quantum, rekey_every)
-    controller = prepared(model, controller, anti_windup, generic, conditions.limits is not None)
-    return execute(
-        model, controller, conditions, options, remote, realtime, record_states, progress
+    options = Options(
+        tolerance, scheme, mode, hide_gains, input_quantum, rekey_every, remote=bool(remote)
     )
+    require_recordable(conditions, 2, record_states)
+    controller = prepared(model, controller, anti_windup, generic, conditions.limits is not None)
+    how = Conduct(
+        remote=remote,
+        realtime=realtime,
+        record_states=record_states,
+        trajectory_file=trajectory_file,
+        progress=progress,
+        planning_progress=planning_progress,
+        on_start=on_start,
+    )
+    return execute(model, controller, conditions, options, how)
 
 
 def _actual(
@@ -172,99 +184,3 @@ def _actual(
             f"the model {model.inputs} and {model.outputs}. Give one with the same signals."
         )
     return system if isinstance(system, NonlinearPlant) else linear
-
-
-@one_thread()
-def execute(
-    model: Plant,
-    controller: Controller,
-    conditions: Conditions,
-    options: Options,
-    remote: Remote | None = None,
-    realtime: bool = False,
-    record_states: bool = False,
-    progress: Callable[[int, int], None] | None = None,
-) -> Run:
-    running, judge = conditions.running(controller), Judge(model, controller, conditions)
-    plan, unbounded = plan_run(model, running, conditions, options)
-    with closing(EncryptedStepper(plan, remote, controller.references)) as stepper:
-        loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
-        if controller.original:
-            loops.append(Loop(conditions, conditions.running(controller.original)))
-        recorder = Recorder(conditions, loops, record_states)
-        pacer = Pacer(conditions.plant.dt) if realtime else None
-        stopped, interrupted = None, False
-        try:
-            _drive(stepper, recorder, conditions.steps, pacer, progress)
-        except RangeError as error:
-            reason = f"stopped at step {recorder.steps}: {error}"
-            stopped = judge.after_a_stop(loops[0], unbounded, reason, remote is not None)
-        except LinkError as error:
-            stopped = f"stopped at step {recorder.steps}: {error}"
-        except KeyboardInterrupt:
-            stopped, interrupted = f"interrupted at step {recorder.steps}.", True
-    stopped = stopped or judge.at_the_end(recorder, unbounded)
-    run = Run(
-        plant=model,
-        actual_plant=None if conditions.plant is model else conditions.plant,
-        controller=controller,
-        plan=plan,
-        loops=conditions.loops,
-        encrypted=recorder.trajectory(0),
-        plain=recorder.trajectory(1),
-        original=recorder.trajectory(2) if controller.original else None,
-        envelope=recorder.envelope(),
-        step_ms=stepper.step_time.timing(),
-        latency_ms=stepper.latency.timing(),
-        bytes_sent=stepper.link.traffic[0],
-        bytes_received=stepper.link.traffic[1],
-        resends=stepper.link.resends,
-        rebuilds=stepper.link.rebuilds,
-        key_changes=stepper.key_changes,
-        missed_deadlines=pacer.missed if pacer else None,
-        unbounded=unbounded,
-        stopped=stopped,
-        max_input_error=recorder.error,
-        max_output_gap=float(recorder.gaps.max()),
-        saturated_steps=loops[0].saturated_steps,
-        _conditions=conditions,
-        _step_errors=recorder.errors(),
-        _remarks=_remarks(loops[0], conditions),
-    )
-    if not (stopped or unbounded or run.max_input_error <= plan.error_bound):
-        stopped = (
-            f"the error in u, {run.max_input_error:.3g}, broke its bound of {plan.error_bound:.3g}."
-        )
-        run = replace(run, stopped=stopped)
-    if stopped:
-        raise (RunInterrupted if interrupted else RunStoppedError)(stopped, run)
-    return run
-
-
-def _drive(
-    stepper: EncryptedStepper,
-    recorder: Recorder,
-    steps: int,
-    pacer: Pacer | None,
-    progress: Callable[[int, int], None] | None,
-) -> None:
-    # A baseline may diverge too, and that is for the range check to report.
-    with np.errstate(over="ignore", invalid="ignore"):
-        for step in range(steps):
-            stepper.prepare()
-            if pacer:
-                pacer.wait()
-            recorder.step()
-            if pacer:
-                pacer.step_done()
-            if progress and (pacer or step % 32 == 0):
-                progress(step, steps)
-
-
-def _remarks(loop: Loop, conditions: Conditions) -> tuple[str, ...]:
-    if loop.steps < conditions.steps or loop.last_saturated < int(LATE * conditions.steps):
-        return ()
-    return (
-        "the input is still at a limit in the last tenth of the run, so the loop has not settled. "
-        "Run it for longer, or check that the limits let it reach the reference.",
-    )

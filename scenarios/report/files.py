@@ -1,18 +1,28 @@
 """The files that a run leaves."""
 
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from cipherloop_core.atomic import PathLike, replacing, write_text
+from cipherloop_core.atomic import PathLike, replacing, write_error, write_text
+from cipherloop_core.errors import InputError
 from cipherloop_core.formats.documents import write_document
 from encrypted_runtime import Run
-from synthesis import Design, save_controller
+from encrypted_runtime.simulation.trajectory_file import header, lines
+from synthesis import Controller, Design, load_controller, save_controller
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+TRAJECTORY = "trajectory.csv"
+_SUMMARY, _PLOT, _REPORT = "summary.json", "run.png", "report.html"
+_CONTROLLER = "integer-controller.json"
 _ROWS_AT_ONCE = 2048
 
 
@@ -20,17 +30,57 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
     """Write ``trajectory.csv``, ``summary.json``, ``run.png`` and ``report.html``, each atomically.
 
     With the `design` that made the controller, the report compares it with that design's baseline,
-    and ``integer-controller.json`` is written too.
+    and ``integer-controller.json`` is written too. An earlier run's files go as the first one
+    comes.
     """
     from scenarios.report.page import report_html
 
-    folder = Path(folder)
-    _write_trajectory(run, folder / "trajectory.csv")
-    write_document(folder / "summary.json", run.summary())
+    folder, failures = Path(folder), []
+    if run._file is None or os.path.realpath(run._file) != os.path.realpath(folder / TRAJECTORY):
+        with replacing(folder / TRAJECTORY) as file:
+            _write_trajectory(run, file)
+            file.flush()
+            _clear(folder, run.controller)
+    writes: list[Callable[[], None]] = [
+        lambda: write_document(folder / _SUMMARY, run.summary()),
+        *([partial(save_controller, design, folder / _CONTROLLER)] if design else []),
+        lambda: save_figure(run.plot(), folder / _PLOT),
+        lambda: write_text(folder / _REPORT, report_html(run, design)),
+    ]
+    if run._file:
+        _clear(folder, run.controller)
+    for write in writes:
+        try:
+            write()
+        except InputError as error:
+            failures.append(error)
+    if failures:
+        raise failures[0]
+
+
+def begin_run(folder: Path, design: Design | None, given: Controller | None) -> None:
+    """Make `folder` this run's, before its trajectory is written there."""
+    _clear(folder, given, TRAJECTORY)
     if design:
-        save_controller(design, folder / "integer-controller.json")
-    save_figure(run.plot(), folder / "run.png")
-    write_text(folder / "report.html", report_html(run, design))
+        # It is written again at the end, where a failure is reported.
+        with suppress(InputError):
+            save_controller(design, folder / _CONTROLLER)
+
+
+def _clear(folder: Path, controller: Controller | None, *more: str) -> None:
+    """Remove an earlier run's files. Its controller stays if it is this run's too."""
+    names = [_SUMMARY, _REPORT, _PLOT, *more]
+    with suppress(InputError):
+        stored = load_controller(folder / _CONTROLLER)
+        own = filter(None, (controller, controller and controller.original))
+        if not any(np.array_equal(stored.G, c.G) and np.array_equal(stored.F, c.F) for c in own):
+            names.append(_CONTROLLER)
+    for name in names:
+        try:
+            if (folder / name).is_file():
+                (folder / name).resolve().unlink()
+        except OSError as error:
+            raise write_error(folder / name, error) from error
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
@@ -47,20 +97,13 @@ def plot_design(design: Design) -> "Figure":
     return design_figure(design)
 
 
-def _write_trajectory(run: Run, path: Path) -> None:
-    loops = {"": run.encrypted, "_plain": run.plain, "_original": run.original}
-    blocks = [
-        (signal, suffix, getattr(trajectory, signal))
-        for suffix, trajectory in loops.items()
-        if trajectory is not None
-        for signal in "yu"
-    ]
-    names = [f"{s}{i + 1}{suffix}" for s, suffix, values in blocks for i in range(values.shape[1])]
-    with replacing(path) as file:
-        file.write((",".join(["t", *names]) + "\n").encode())
-        for start in range(0, run.steps, _ROWS_AT_ONCE):
-            steps = np.arange(start, min(start + _ROWS_AT_ONCE, run.steps))
-            rows = np.column_stack(
-                [steps * run.plant.dt, *(values[steps] for *_, values in blocks)]
-            )
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).encode())
+def _write_trajectory(run: Run, file: BinaryIO) -> None:
+    if run._file:
+        with run._file.open("rb") as written:
+            shutil.copyfileobj(written, file)
+        return
+    loops = [loop for loop in (run.encrypted, run.plain, run.original) if loop]
+    file.write(header(run.plant, len(loops)))
+    for start in range(0, run.steps, _ROWS_AT_ONCE):
+        parts = [part[start : start + _ROWS_AT_ONCE] for loop in loops for part in (loop.y, loop.u)]
+        file.write(lines(start, run.plant.dt, np.hstack(parts)))

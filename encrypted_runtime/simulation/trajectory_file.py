@@ -1,0 +1,68 @@
+"""``trajectory.csv``, written as a run goes or all at once."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.atomic import PathLike, replacing, write_error
+from cipherloop_core.errors import InputError, WriteError
+from plants import Plant
+
+_SUFFIXES = ("", "_plain", "_original")
+
+
+def header(plant: Plant, loops: int) -> bytes:
+    signals = [f"y{i + 1}" for i in range(plant.outputs)]
+    signals += [f"u{i + 1}" for i in range(plant.inputs)]
+    names = [signal + suffix for suffix in _SUFFIXES[:loops] for signal in signals]
+    return (",".join(["t", *names]) + "\n").encode()
+
+
+def lines(first_step: int, period_s: float, values: Array) -> bytes:
+    rows = np.column_stack([(first_step + np.arange(len(values))) * period_s, values])
+    return "".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).encode()
+
+
+class GrowingFile:
+    """A file that is replaced by the first `append`, and only ever ends in a whole one."""
+
+    def __init__(self, path: PathLike, start: bytes) -> None:
+        self.path, self._start = Path(path), start
+        self._descriptor: int | None = None
+        self._size, self._failed = len(start), False
+
+    def append(self, data: bytes) -> None:
+        """After one failure nothing more is written, so that the file has no gap."""
+        if self._failed:
+            return
+        self._failed = True
+        try:
+            if self._descriptor is None:
+                with replacing(self.path) as file:
+                    file.write(self._start)
+                flags = os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)
+                self._descriptor = os.open(self.path, flags)
+            written = 0
+            while written < len(data):
+                written += os.write(self._descriptor, data[written:])
+        except InputError as error:
+            raise WriteError(str(error)) from None
+        except OSError as error:
+            if self._descriptor is not None:
+                with suppress(OSError):
+                    os.ftruncate(self._descriptor, self._size)
+            raise WriteError(str(write_error(self.path, error))) from error
+        self._size, self._failed = self._size + len(data), False
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None:
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                raise write_error(self.path, error) from error
+            finally:
+                os.close(descriptor)
