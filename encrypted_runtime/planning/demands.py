@@ -49,4 +49,4 @@ def error_model(
 ) -> ErrorModel:
     paths = SignalPaths(loop, recurrence.gains, spliced=options.rekey_every is not None)
     quantum = sizes("input_quantum", options.input_quantum, plant.inputs, "input")
-    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options.hide_gains, quantum)
+    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options, quantum)

@@ -14,6 +14,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import STATE_UNIT, Parameters
+from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.propagation import Propagation, SignalPaths
 from encrypted_runtime.planning.recurrence import Recurrence
 from plants import Plant
@@ -61,8 +62,12 @@ class ErrorModel:
     paths: SignalPaths
     exposure: Exposure
     floor: Array
-    hidden: bool
+    options: Options
     input_quantum: Array | None
+
+    @property
+    def hidden(self) -> bool:
+        return self.options.hide_gains
 
     @cached_property
     def channel_signals(self) -> Array:
@@ -76,11 +81,14 @@ class ErrorModel:
         """Scales worth trying. A finer signal leaves fewer bits for its gains."""
         gains, m = self.recurrence.gains, self.plant.inputs
         channel_range, result_range = np.split(ranges, [gains.shape[2]])
+        if not self.options.monitor:
+            # Nothing estimates a result, so even the largest possible one must not wrap.
+            result_range = np.maximum(result_range, self.recurrence.largest_results(ranges))
         largest_gain = np.maximum(np.abs(gains).max(axis=(0, 1)), 1e-200)
         most = parameters.largest_factor / channel_range
         # The gap between the range and the capacity keeps a value that just wraps out of range.
         result = min(
-            parameters.capacity / (1.15 * result_range.max()),
+            parameters.capacity / (1.15 * result_range.max() * self.options.reply_factor),
             float((parameters.largest_factor * most / largest_gain).min()),
         )
         least = largest_gain * result / parameters.largest_factor
@@ -91,6 +99,12 @@ class ErrorModel:
                 self._gain(parameters, layout),
             )
         )
+        if self.options.distrust_server:
+            reach = self.loop.result[:m].max(axis=0)
+            from_signal, from_gain = (
+                reach @ (deviations(layout) * np.sqrt(variance) + worst)
+                for variance, worst in self._in_one_step(parameters, layout, channel_range)
+            )
         balance = np.sqrt(result * (from_signal + 1e-100) / (from_gain + 1e-100))
         # An idle channel would take any scale, but the errors of its gains still close a loop.
         reach = self.channel_signals @ self.loop.result.sum(axis=1)
@@ -139,16 +153,46 @@ class ErrorModel:
         noise = parameters.noise_std * math.sqrt(count) * (math.sqrt(count) + deviations(layout))
         return _rounded_gains(parameters, layout) + self.hidden * noise
 
-    def step_error(
+    def thresholds(
         self, parameters: Parameters, layout: Layout, scales: Scales, ranges: Array
-    ) -> float:
-        """Generously, how far one result can lie from what the recent signals imply."""
-        s, S, gains = scales.channels, scales.result, np.abs(self.recurrence.gains).sum(axis=(0, 1))
-        noise = deviations(layout) * parameters.noise_std * layout.depth + parameters.rounding
-        in_gains = self._gain_error_sum(parameters, layout) * s / S + 2.0**-45 * gains
-        rest = self._in_result(parameters, layout, S, ranges[len(s) :].max())
-        return 2 * float(
-            noise * gains @ (1 / s) + in_gains @ ranges[: len(s)] + rest + parameters.read_error / S
+    ) -> Array:
+        """How far each honest result can lie from what the recent signals imply."""
+        s, S = scales.channels, scales.result
+        signal, gain = self._in_one_step(parameters, layout, ranges[: len(s)])
+        total = deviations(layout) * np.sqrt(signal[0] @ s**-2 + gain[0] @ (s / S) ** 2)
+        total += signal[1] @ (1 / s) + gain[1] @ (s / S) + self._estimate_error(ranges)
+        total += self._in_result(parameters, layout, S, ranges[len(s) :].max())
+        return np.asarray(total + parameters.read_error / S)
+
+    def worst_case(self, thresholds: Array, ranges: Array) -> Array:
+        """The largest deviation of each signal under any replies that the monitor accepts.
+
+        Whatever they are, the loop is the plaintext one with a disturbance under the thresholds.
+        """
+        total = self.loop.result @ (thresholds + self._estimate_error(ranges)) + self.floor
+        if self.input_quantum is not None:
+            total += self.loop.actuator @ self.input_quantum[:, 0] / 2
+        return np.asarray(1.001 * total)
+
+    def _estimate_error(self, ranges: Array) -> Array:
+        """The monitor's own sum is in doubles."""
+        terms = len(self.recurrence.gains) * len(ranges)
+        return (terms + 2) * 2.0**-53 * self.recurrence.largest_results(ranges)
+
+    def _in_one_step(
+        self, parameters: Parameters, layout: Layout, ranges: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """As `_signal` and `_gain`, but (rows, channels), with no loop around them.
+
+        The noise of each input in a window meets every gain in that window's polynomial.
+        """
+        gains, variance = self.recurrence.gains, parameters.noise_std**2 * layout.depth
+        squares, each_row = (gains**2).sum(axis=0), np.ones((layout.rows, 1))
+        squares = each_row * squares.sum(axis=0) if layout.shared else squares
+        energy = self.hidden * layout.windows * layout.batch_loops * each_row * ranges**2
+        return (
+            (variance * squares, parameters.rounding * np.abs(gains).sum(axis=0)),
+            (variance * energy, _rounded_gains(parameters, layout) * each_row * ranges),
         )
 
     def _from_each_step(
@@ -171,7 +215,12 @@ class ErrorModel:
         cross = k * noise * math.sqrt(layout.windows * layout.depth) * gain_error
         cross += rounding * layout.channels * self._gain_error_sum(parameters, layout)
         product = self.hidden * k * math.sqrt(layout.windows) * parameters.product_std(layout.depth)
-        state = STATE_UNIT * (k * noise + rounding)
+        # A restart sends the state, or the results that the feedback then makes it from.
+        state = (
+            STATE_UNIT
+            * (k * noise + rounding)
+            * (1 + self._feedback_norm * (not self.recurrence.echo))
+        )
         carried = np.abs(self.recurrence.transient).max(initial=0) + self._feedback_norm * size
         # Decrypted results come back as an echo, or in the state that a restart rebuilds.
         returned = parameters.read_error * (1 if self.recurrence.echo else self._feedback_norm)

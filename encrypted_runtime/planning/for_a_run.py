@@ -49,15 +49,17 @@ def plan_run(
     conditions: Conditions,
     options: Options,
     progress: _Progress,
+    room: float = 1,
 ) -> tuple[Plan, str | None]:
     """A plan; and the reason, if there is one, why its bound does not apply.
 
     `controller` is `Conditions.running`. The `model` stands in for a plant that it cannot hold.
+    The ranges are `room` times as wide as the run needs.
     """
     unstable = (
         conditions.plant is not model and ClosedLoop(conditions.plant, controller).pole_radius >= 1
     )
-    planner = _Planner(controller, conditions.on(model) if unstable else conditions, progress)
+    planner = _Planner(controller, conditions.on(model) if unstable else conditions, progress, room)
     # A loop that will be lost is better stopped early than not run at all.
     demands: list[_Asks] = [partial(planner.unrehearsed, room) for room in (_LOST, _ROOM)]
     if not unstable:
@@ -68,18 +70,18 @@ def plan_run(
     aim, form = plan.tolerance, chosen.model.recurrence
     if options.tolerance is None and conditions.reference.values.any():
         allowed = _OUTPUT_SHARE * np.abs(conditions.reference.values).max()
-        aim = min(aim, plan.error_bound * allowed / (plan._output_bound + 1e-300))
+        aim = min(aim, plan._guaranteed * allowed / (plan._output_bound + 1e-300))
     unbounded = None
     if conditions.nonlinear:
         unbounded = "the plant is nonlinear"
     elif conditions.quantum is not None:
         unbounded = "the sensor is quantised"
-    elif planner.may_saturate(planner.linear(form)[1], plan.error_bound):
+    elif planner.may_saturate(planner.linear(form)[1], plan._guaranteed):
         with suppress(ToleranceError):
             if proved := planner.under_saturation(form, replace(options, tolerance=aim)):
                 return replace(proved, tolerance=plan.tolerance), None
         aim, unbounded = aim / _UNPROVED_MARGIN, "the input saturates"
-    if aim < plan.error_bound:
+    if aim < plan._guaranteed:
         with suppress(ToleranceError):
             finer = planner.plan(demands[0], replace(options, tolerance=aim))[0]
             plan = replace(finer, tolerance=plan.tolerance)
@@ -87,7 +89,10 @@ def plan_run(
 
 
 class _Planner:
-    def __init__(self, controller: Controller, conditions: Conditions, progress: _Progress) -> None:
+    def __init__(
+        self, controller: Controller, conditions: Conditions, progress: _Progress, room: float
+    ) -> None:
+        self._room = room
         self._controller, self._conditions, self._progress = controller, conditions, progress
         given = np.flatnonzero(conditions.reference.values.any(axis=0))
         own = len(conditions.rest.r)
@@ -139,7 +144,7 @@ class _Planner:
             np.max([e.energy for e in exposures], axis=0),
         )
         model = error_model(c.plant, form, loop, exposure, seen.floor, options)
-        return Demand(model, peaks, runs[-1].input_peaks, fixed=False)
+        return Demand(model, self._room * peaks, runs[-1].input_peaks, fixed=False)
 
     def may_saturate(self, seen: Rehearsal, error: float) -> bool:
         limits = self._conditions.limits
@@ -162,14 +167,20 @@ class _Planner:
         if not factor < _OVERFLOW:
             return None
         plan = self.plan(self._within_ranges, replace(options, tolerance=tolerance / factor))[0]
-        return replace(plan, tolerance=tolerance, error_bound=factor * plan.error_bound)
+        # The proof holds only within the tolerance, so only then does it cover any server.
+        worst = plan.worst_case_error and plan.worst_case_error * (
+            factor if plan.distrust_server else 1
+        )
+        return replace(
+            plan, tolerance=tolerance, error_bound=factor * plan.error_bound, worst_case_error=worst
+        )
 
     def _within_ranges(self, options: Options, form: Recurrence) -> Demand:
         """Errors for any signals that the range checks admit: the cut depends on the errors."""
         loop, real, c = self.linear(form)[0], self._real(form), self._conditions
         assert real
         peaks = self._with_cuts(form, real)
-        ranges = _ROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max())
+        ranges = self._room * _ROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max())
         exposure = Exposure.within(loop, ranges[: -form.rows], c.loops)
         model = error_model(c.plant, form, loop, exposure, _ROOM * real.floor, options)
         return Demand(model, ranges, real.input_peaks, fixed=True)

@@ -72,7 +72,9 @@ def plan_ranges(
         @cache
         def demand(form: Recurrence) -> Demand:
             loop = of_recurrence(plant, form, None)
-            results = wanted if form.gives_input else _result_ranges(running, form, signals, wanted)
+            results = (
+                wanted if form.ports.gives_input else _result_ranges(running, form, signals, wanted)
+            )
             channels = np.concatenate([signals, wanted]) if form.echo else signals
             exposure = Exposure.within(loop, channels, loops)
             model = error_model(plant, form, loop, exposure, np.zeros(len(loop.result)), options)

@@ -17,7 +17,8 @@ MODES = ("recursive", "reencrypt")
 class Options:
     """`packed` is off only for the benchmark's baseline, a product for each gain.
 
-    A plan for a `remote` evaluator keeps within a server's limits.
+    A plan for a `remote` evaluator keeps within a server's limits. Replies are multiplied by
+    `reply_factor` on their way, which lets a simulated attacker scale them by a fraction.
     """
 
     tolerance: float | None = None
@@ -28,12 +29,21 @@ class Options:
     rekey_every: int | None = None
     packed: bool = True
     remote: bool = False
+    monitor: bool = True
+    distrust_server: bool = False
+    reply_factor: int = 1
 
     def __post_init__(self) -> None:
         scheme = as_choice("scheme", self.scheme, SCHEMES)
         set_fields(self, scheme=scheme, mode=as_choice("mode", self.mode, MODES))
-        if not isinstance(self.hide_gains, bool | np.bool_):
-            raise InputError(f"hide_gains is {self.hide_gains!r}. Give True or False.")
+        for name in ("hide_gains", "monitor", "distrust_server"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+        if self.distrust_server and not self.monitor:
+            raise InputError(
+                "distrust_server needs the monitor: with no controller of its own, the plant side "
+                "cannot tell a wrong reply from a right one. Turn monitor on, or drop the first."
+            )
         if self.tolerance is not None:
             set_fields(self, tolerance=as_positive("tolerance", self.tolerance))
         if self.rekey_every is not None:

@@ -15,7 +15,7 @@ from encrypted_runtime.crypto.parameters import Parameters, parameter_sets
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.link.limits import require_within_limits
-from encrypted_runtime.planning.error_bound import ErrorModel
+from encrypted_runtime.planning.error_bound import ErrorModel, Scales
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan, Program
 from encrypted_runtime.planning.recurrence import Recurrence
@@ -67,9 +67,9 @@ def choose(
             continue
         tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
         if plan := _fit(demand, parameters, layout, tolerance, options):
-            if plan.error_bound <= tolerance:
+            if plan._guaranteed <= tolerance:
                 return plan, demand
-            best = min(best, plan.error_bound)
+            best = min(best, plan._guaranteed)
     if len(unsound) == len(forms):
         raise unsound[forms[0]]
     if not choices:
@@ -78,6 +78,8 @@ def choose(
             "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
+    if options.distrust_server or not options.monitor:
+        remedy += ", or " + ("drop distrust_server" if options.monitor else "turn the monitor on")
     if options.remote and loops > 1:
         remedy = f"run fewer loops, which leaves a server room for larger parameters, or {remedy}"
     if options.input_quantum is not None:
@@ -141,28 +143,37 @@ def _fit(
     )
     for _ in range(6):
         tried = [
-            (model.bound(parameters, layout, scales, ranges), scales)
+            (*_strays(model, parameters, layout, scales, ranges), scales)
             for scales in model.best_scales(parameters, layout, ranges)
         ]
-        bound, scales = min(tried, key=lambda pair: pair[0][:m].max())
+        bound, thresholds, worst, scales = min(
+            tried, key=lambda t: np.maximum(t[0], t[2] * options.distrust_server)[:m].max()
+        )
         if not np.all(np.isfinite(bound)):
             break
         strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
-        if np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges)):
+        largest = (model.recurrence.largest_results(ranges) + thresholds).max()
+        wraps = largest * scales.result * options.reply_factor >= parameters.capacity
+        roomy = np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges))
+        if roomy and (options.monitor or not wraps):
             program = Program(
-                model.recurrence,
-                parameters,
-                layout,
-                scales,
-                ranges,
-                model.step_error(parameters, layout, scales, ranges),
-                model.hidden,
-                model.input_quantum,
-                options.rekey_every,
+                recurrence=model.recurrence,
+                ports=model.recurrence.ports,
+                parameters=parameters,
+                layout=layout,
+                scales=scales,
+                ranges=ranges,
+                thresholds=thresholds if options.monitor else None,
+                hidden=model.hidden,
+                input_quantum=model.input_quantum,
+                rekey_every=options.rekey_every,
+                reply_factor=options.reply_factor,
             )
             return Plan(
                 tolerance=tolerance,
                 error_bound=float(bound[:m].max()),
+                worst_case_error=float(worst[:m].max()) if options.monitor else None,
+                distrust_server=bool(options.distrust_server),
                 _output_bound=float(bound[m : -layout.rows].max()),
                 _program=program,
             )
@@ -170,6 +181,15 @@ def _fit(
             break
         ranges = np.maximum(ranges, HEADROOM * peaks + 8 * strays)
     return None
+
+
+def _strays(
+    model: ErrorModel, parameters: Parameters, layout: Layout, scales: Scales, ranges: Array
+) -> tuple[Array, Array, Array]:
+    """The bound under an honest server, the monitor's thresholds, and the bound under any."""
+    thresholds = model.thresholds(parameters, layout, scales, ranges)
+    bound = model.bound(parameters, layout, scales, ranges)
+    return bound, thresholds, model.worst_case(thresholds, ranges)
 
 
 def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:

@@ -9,22 +9,27 @@ from cipherloop_core.display import html_table
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import SECURITY_BITS, Parameters
 from encrypted_runtime.planning.error_bound import Scales
-from encrypted_runtime.planning.recurrence import Recurrence
+from encrypted_runtime.planning.recurrence import Ports, Recurrence
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Program:
-    """The plant side's whole recipe. `ranges` covers the channels, then the results."""
+    """The plant side's whole recipe. `ranges` covers the channels, then the results.
 
-    recurrence: Recurrence
+    With no monitor there are no `thresholds`, and once provisioned no `recurrence` either.
+    """
+
+    recurrence: Recurrence | None
+    ports: Ports
     parameters: Parameters
     layout: Layout
     scales: Scales
     ranges: Array
-    step_error: float
+    thresholds: Array | None
     hidden: bool
     input_quantum: Array | None
-    rekey_every: int | None
+    rekey_every: int | None = None
+    reply_factor: int = 1
 
     def polynomials(self, signals: Array) -> list[Array]:
         """A step's channels as integer polynomials, one for each batch."""
@@ -33,7 +38,7 @@ class Program:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """Parameters chosen before a run. It holds no key, but it does hold the gains.
+    """Parameters chosen before a run. It holds no key, but it may hold the gains.
 
     Attributes
     ----------
@@ -41,10 +46,16 @@ class Plan:
         The largest ``|u - u_plain|`` that was asked for.
     error_bound
         What the parameters guarantee, except with probability 2^-40 a step.
+    worst_case_error
+        The same under any server whose replies the monitor accepts; None with no monitor.
+    distrust_server
+        Whether that figure, too, was made to meet the tolerance.
     """
 
     tolerance: float
     error_bound: float
+    worst_case_error: float | None = None
+    distrust_server: bool = False
     _program: Program = field(repr=False)
     # The same for y, while the loop is linear.
     _output_bound: float = field(default=0.0, repr=False)
@@ -59,12 +70,22 @@ class Plan:
     @property
     def mode(self) -> str:
         """Either "recursive" or "reencrypt"."""
-        return "reencrypt" if self._program.recurrence.echo else "recursive"
+        return "reencrypt" if self._program.ports.echo else "recursive"
 
     @property
     def hide_gains(self) -> bool:
         """Whether the gains are encrypted."""
         return self._program.hidden
+
+    @property
+    def monitor(self) -> bool:
+        """Whether the plant side holds the controller, and checks each reply against it."""
+        return self._program.thresholds is not None
+
+    @property
+    def _guaranteed(self) -> float:
+        """The figure that has to meet the tolerance."""
+        return max(self.error_bound, (self.worst_case_error or 0) * self.distrust_server)
 
     @property
     def generic(self) -> bool:
@@ -103,19 +124,28 @@ class Plan:
         return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
 
     def _repr_html_(self) -> str:
-        figures = [("bound", f"{self.error_bound:.3g}"), ("tolerance", f"{self.tolerance:.3g}")]
-        return html_table([("mode", self.mode), *figures, *plan_rows(self)])
+        return html_table([*guarantee_rows(self), *plan_rows(self)])
 
     def _coefficients(self) -> list[tuple[str, bool]]:
-        recurrence = self._program.recurrence
-        items = [("state matrix F", self.hide_gains and recurrence.echo)]
-        if self.generic and not recurrence.echo:
+        echo = self._program.ports.echo
+        items = [("state matrix F", self.hide_gains and echo)]
+        if self.generic and not echo:
             items.append(
                 (f"that F is generic: delays and {self._integrators} integrator(s)", False)
             )
-        if recurrence.rows > 1 and not recurrence.echo:
+        if self._program.layout.rows > 1 and not echo:
             items.append(("which states the actuator reads", False))
         return [*items, ("gains G, P, H, J, Q", self.hide_gains)]
+
+
+def guarantee_rows(plan: Plan) -> list[tuple[str, str]]:
+    figures = [("bound", f"{plan.error_bound:.3g}"), ("tolerance", f"{plan.tolerance:.3g}")]
+    return [("mode", plan.mode), *figures, worst_case_row(plan, linear=True)]
+
+
+def worst_case_row(plan: Plan, linear: bool) -> tuple[str, str]:
+    figure = f"{plan.worst_case_error or 0:.3g}{'' if linear else ', while the loop is linear'}"
+    return "bound under a dishonest server", figure if plan.monitor else "none: there is no monitor"
 
 
 def plan_rows(plan: Plan) -> list[tuple[str, str]]:

@@ -18,6 +18,25 @@ from synthesis import Controller
 
 
 @dataclass(frozen=True, eq=False)
+class Ports:
+    """All that a plant side must know of a recurrence to feed it and read it.
+
+    `memory` is how many of the latest results recirculate. See `Recurrence` for the rest.
+    """
+
+    outputs: int
+    references: Array
+    echo: bool
+    output: Array
+    memory: int
+
+    @property
+    def gives_input(self) -> bool:
+        """Whether ``v`` is ``u`` itself."""
+        return np.array_equal(self.output, np.eye(self.output.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
 class Recurrence:
     """Shapes: feedback (lags, rows, rows), gains (lags + 1, rows, signals), transient (lags, rows).
 
@@ -49,9 +68,14 @@ class Recurrence:
         return self.gains[:-1, :, -self.rows :] if self.echo else self.feedback
 
     @property
-    def gives_input(self) -> bool:
-        """Whether ``v`` is ``u`` itself."""
-        return np.array_equal(self.output, np.eye(self.rows))
+    def ports(self) -> Ports:
+        memory = int(np.flatnonzero(self.feedback.any(axis=(1, 2))).max(initial=-1)) + 1
+        return Ports(self.outputs, self.references, self.echo, self.output, memory)
+
+    def largest_results(self, ranges: Array) -> Array:
+        """The most that each can be, if the channels and the earlier results are within `ranges`."""
+        weights = np.hstack([np.abs(part).sum(axis=0) for part in (self.gains, self.feedback)])
+        return np.asarray(weights @ ranges + np.abs(self.transient).max(axis=0, initial=0))
 
 
 def recursive_form(controller: Controller, references: Array) -> Recurrence:
