@@ -42,6 +42,13 @@ class ScratchFile:
 
         self._reliably(attempt)
 
+    def close(self) -> None:
+        """Overwrite it, and remove it now."""
+        with suppress(OSError):
+            self._file.seek(0)
+            self._file.write(bytes(os.fstat(self._file.fileno()).st_size))
+        self._remove()
+
     def _reliably(self, attempt: Callable[[], bytes]) -> bytes:
         for _ in range(3):
             if not self._intact():

@@ -13,10 +13,14 @@ from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S, checked_address
 from encrypted_runtime.link.connection import Connection
 from encrypted_runtime.link.credentials import Credentials, load_credentials
-from encrypted_runtime.link.errors import SAME_RELEASE, LinkError
+from encrypted_runtime.link.errors import SAME_RELEASE, LinkError, SilenceError
 from encrypted_runtime.link.messages import Kind, Message, VersionError
 
-_ANSWERS = {Kind.SETUP: (Kind.READY,), Kind.STEP: (Kind.RESULT, Kind.FORGOTTEN)}
+_ANSWERS = {
+    Kind.SETUP: (Kind.READY,),
+    Kind.RESUME: (Kind.READY,),
+    Kind.STEP: (Kind.RESULT, Kind.FORGOTTEN),
+}
 _LEAST_WAIT_S, _MOST_WAIT_S = 0.02, 1.0
 # A connection on which nothing moves for this long may be half open, and is made anew. The new one
 # gets so many times as long.
@@ -62,6 +66,8 @@ class Channel:
         self._usual_s, self._fence = _MOST_WAIT_S / 8, _FIRST_FENCE
         # The last request's time and size. Until there is one, any silence may be a slow link's.
         self._last = (math.inf, 1)
+        # Finding out why a server is silent can take another half second.
+        self.explains = True
         self.resends = self.sent_bytes = self.received_bytes = 0
 
     def request(
@@ -97,9 +103,10 @@ class Channel:
                 wait_s = min(2 * wait_s, _MOST_WAIT_S)
             if self._connection.tend(start, patience_s):
                 patience_s, lost = _MORE_PATIENCE * patience_s, True
-        raise LinkError(
+        raise SilenceError(
             f"the server at {self._remote.address} did not answer within "
-            f"{self._remote.timeout_s:g} s: {self._connection.why_silent(start)}"
+            f"{max(self._remote.timeout_s, round(deadline - start, 1)):g} s"
+            + (f": {self._connection.why_silent(start)}" if self.explains else ".")
         )
 
     def close(self, farewell: Message) -> None:
@@ -144,4 +151,6 @@ class Channel:
         remedy = "Try again later, or see its limits in docs/remote.md."
         if any(word in reason for word in ("version", "128-bit", "description")):
             remedy = SAME_RELEASE
+        if "provision" in reason:
+            remedy = "Give the two sides the folders from one run of cipherloop provision."
         return LinkError(f"the server at {self._remote.address} refused: {reason}. {remedy}")

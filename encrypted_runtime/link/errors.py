@@ -7,3 +7,7 @@ SAME_RELEASE = "Run the same releases of cipherloop and TenSEAL on both sides."
 
 class LinkError(InfeasibleError):
     """The server refused the plant, could not be trusted, or stayed away."""
+
+
+class SilenceError(LinkError):
+    """No answer came in time."""

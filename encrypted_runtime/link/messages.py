@@ -23,6 +23,7 @@ class Kind(enum.IntEnum):
     RESULT = 4
     FORGOTTEN = 5
     BYE = 6
+    RESUME = 7
 
 
 class VersionError(MalformedError):

@@ -18,6 +18,7 @@ class Setup(Generic[Sealed]):
     The gains are one polynomial for each group and window: ciphertexts in `hidden_gains`, or else
     integers in `visible_gains`. `past_inputs` holds the latest steps' inputs, oldest first, and
     `transient` what to add to each of the first results; together they are the controller's state.
+    A plant side that cannot work out what its last results add sends them, as `past_results`.
     """
 
     parameters: Parameters
@@ -27,3 +28,4 @@ class Setup(Generic[Sealed]):
     visible_gains: Sequence[Array]
     past_inputs: Sequence[Sequence[Sealed]]
     transient: Sequence[Sequence[Sealed]]
+    past_results: Sequence[Sequence[Sealed]] = ()

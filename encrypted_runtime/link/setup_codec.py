@@ -40,6 +40,9 @@ class Description(BaseModel):
     # The nonzero entries: lag, row, column, value.
     feedback: tuple[tuple[_Index, _Index, _Index, int], ...]
     past_steps: _Index
+    past_results: _Index = 0
+    # How many steps shorter than the history the transient is.
+    elapsed: _Index = 0
 
     @property
     def parameters(self) -> Parameters:
@@ -49,6 +52,14 @@ class Description(BaseModel):
     def layout(self) -> Layout:
         sizes = (self.channels, self.taps, self.rows, self.loops, self.depth)
         return Layout(self.ring_degree, *sizes, self.shared)
+
+
+class _Resume(BaseModel):
+    model_config = Description.model_config
+
+    provision: str
+    past_steps: _Index
+    past_results: _Index
 
 
 def encode(setup: Setup[bytes]) -> list[bytes]:
@@ -62,11 +73,50 @@ def encode(setup: Setup[bytes]) -> list[bytes]:
         [*at, int(setup.feedback[*at])] for at in np.argwhere(setup.feedback).tolist()
     ]
     description["past_steps"] = len(setup.past_inputs)
+    later = {
+        "past_results": len(setup.past_results),
+        "elapsed": layout.taps - 1 - len(setup.transient),
+    }
+    # Left out where they can be, so that the first release's server still understands.
+    description |= {key: value for key, value in later.items() if value}
     return [
         json.dumps(description, separators=(",", ":")).encode(),
         *setup.hidden_gains,
         *(gain.astype("<i8").tobytes() for gain in setup.visible_gains),
-        *(part for step in (*setup.past_inputs, *setup.transient) for part in step),
+        *(
+            part
+            for step in (*setup.past_inputs, *setup.transient, *setup.past_results)
+            for part in step
+        ),
+    ]
+
+
+def encode_resume(
+    provision: str, inputs: Sequence[Sequence[bytes]], results: Sequence[Sequence[bytes]]
+) -> list[bytes]:
+    head = _Resume(provision=provision, past_steps=len(inputs), past_results=len(results))
+    return [head.model_dump_json().encode(), *(p for step in (*inputs, *results) for p in step)]
+
+
+def resumed(name: str, stored: Sequence[bytes], parts: Sequence[bytes], step: int) -> list[bytes]:
+    """The parts of a setup: the provisioned one of that `name`, brought to this step."""
+    try:
+        head = _Resume.model_validate_json(parts[0][:_MAX_DESCRIPTION_BYTES] if parts else b"")
+    except ValidationError:
+        raise MalformedError("the request to resume is damaged") from None
+    if head.provision != name:
+        raise MalformedError("it holds another provisioned controller")
+    d = describe(stored)
+    elapsed, layout = min(step, d.taps - 1), d.layout
+    counts = head.model_dump(exclude={"provision"}) | {"elapsed": elapsed}
+    transient = len(stored) - (d.taps - 1) * layout.batches * layout.groups
+    inputs = 1 + head.past_steps * layout.batches
+    return [
+        d.model_copy(update=counts).model_dump_json().encode(),
+        *stored[1:transient],
+        *parts[1:inputs],
+        *stored[transient + elapsed * layout.batches * layout.groups :],
+        *parts[inputs:],
     ]
 
 
@@ -85,6 +135,7 @@ def describe(parts: Sequence[bytes]) -> Description:
     consistent = d.depth <= d.taps and d.past_steps <= layout.windows * d.depth
     if (
         not consistent
+        or not d.past_results <= d.elapsed < d.taps
         or (d.shared and d.feedback)
         or any(
             lag >= d.taps - 1
@@ -94,7 +145,9 @@ def describe(parts: Sequence[bytes]) -> Description:
         )
     ):
         raise MalformedError("the controller's description is inconsistent")
-    sealed = layout.batches * (d.past_steps + (d.taps - 1) * layout.groups)
+    sealed = layout.batches * (
+        d.past_steps + (d.taps - 1 - d.elapsed + d.past_results) * layout.groups
+    )
     if len(parts) != 1 + layout.groups * layout.windows + sealed:
         raise MalformedError("the setup has the wrong number of parts")
     return d
@@ -119,7 +172,8 @@ def decode(
         hidden_gains=[load(part) for part in gains if d.hidden],
         visible_gains=[_visible(part, d) for part in gains if not d.hidden],
         past_inputs=steps(d.past_steps, layout.batches),
-        transient=steps(d.taps - 1, layout.batches * layout.groups),
+        transient=steps(d.taps - 1 - d.elapsed, layout.batches * layout.groups),
+        past_results=steps(d.past_results, layout.batches * layout.groups),
     )
 
 

@@ -2,7 +2,9 @@
 
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 from cipherloop_core.arrays import Array
@@ -10,13 +12,15 @@ from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError, version_conflict
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import setup_codec as codec
+from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
 from encrypted_runtime.link.client import Channel, Remote
 from encrypted_runtime.link.errors import SAME_RELEASE, LinkError
 from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.endpoints import SeededSensor, Sensor
+from encrypted_runtime.plant_side.history import History
 from encrypted_runtime.plant_side.monitor import Monitor
-from encrypted_runtime.plant_side.sealing import make_setup, seal_transient
+from encrypted_runtime.plant_side.sealing import make_setup, seal_results
 from encrypted_runtime.server.evaluator import Evaluator
 
 
@@ -32,9 +36,15 @@ class Link(Protocol):
     def start(self, key: SecretKey) -> None:
         """Give the evaluator the controller, in its present state, under this key."""
 
+    def resume(self) -> None:
+        """The evaluator may have gone another way: bring it back to where the history is."""
+
     def prepare(self) -> None: ...
 
     def exchange(self, signals: Array) -> list[Ciphertext]: ...
+
+    def accept(self) -> None:
+        """The latest exchange counts as a step."""
 
     def close(self) -> None: ...
 
@@ -42,14 +52,17 @@ class Link(Protocol):
 class LocalLink:
     resends = rebuilds = 0
 
-    def __init__(self, program: Program, monitor: Monitor) -> None:
-        self._program, self._monitor = program, monitor
+    def __init__(self, program: Program, history: History) -> None:
+        self._program, self._history = program, history
         self.traffic = (0, 0)
 
     def start(self, key: SecretKey) -> None:
         self._key, self._sensor = key, Sensor(self._program, key)
-        setup = make_setup(self._program, self._monitor, key.scheme.modulus, key.encrypt)
+        setup = make_setup(self._program, self._history, key.scheme.modulus, key.encrypt)
         self._evaluator = Evaluator(setup, key.scheme)
+
+    def resume(self) -> None:
+        self.start(self._key)
 
     def prepare(self) -> None:
         self._sensor.prepare()
@@ -63,6 +76,9 @@ class LocalLink:
             self.traffic = (sum(map(len, sent)), sum(map(len, received)))
         return replies
 
+    def accept(self) -> None:
+        pass
+
     def close(self) -> None:
         pass
 
@@ -71,46 +87,74 @@ class RemoteLink:
     """Keeps what a restarted server needs: the gains and the latest inputs, as they were sent.
 
     Sending those same bytes again brings back the same noise, so a restart leaves the error bound
-    as it was. Only the recursion's state is encrypted anew, from the decrypted results.
+    as it was. Only the recursion's state is encrypted anew, from the decrypted results. With the
+    name of a `provision`, the server has the gains already.
     """
 
-    def __init__(self, program: Program, monitor: Monitor, remote: Remote) -> None:
-        self._program, self._monitor, self._timeout_s = program, monitor, remote.timeout_s
-        self._channel, self._epoch = Channel(remote), 0
+    def __init__(
+        self, program: Program, history: History, remote: Remote, provision: str | None = None
+    ) -> None:
+        self._program, self._history, self._timeout_s = program, history, remote.timeout_s
+        self.channel, self._epoch, self._provision = Channel(remote), 0, provision
         self.traffic, self.rebuilds = (0, 0), 0
+        self._unanswered: Message | None = None
 
     @property
     def resends(self) -> int:
-        return self._channel.resends
+        return self.channel.resends
 
     def start(self, key: SecretKey) -> None:
-        layout = self._program.layout
+        layout, self._keyed_at = self._program.layout, self._history.steps
         self._key, self._sensor = key, SeededSensor(self._program, key)
-        self._setup = make_setup(
-            self._program, self._monitor, key.scheme.modulus, key.encrypt_to_bytes
+        self._sent = deque[Sequence[bytes]](maxlen=layout.windows * layout.depth - 1)
+        if self._provision:
+            self.resume()
+        else:
+            self._setup = make_setup(
+                self._program, self._history, key.scheme.modulus, key.encrypt_to_bytes
+            )
+            self._sent.extend(self._setup.past_inputs)
+            self._queue(Kind.SETUP, codec.encode(self._setup))
+        # A tight timeout is meant for steps, and a provisioned rig's first contact may take longer.
+        wait_s = max(self._timeout_s, DEFAULT_TIMEOUT_S * bool(self._provision))
+        self._set_up(time.monotonic() + wait_s)
+
+    def resume(self) -> None:
+        """The message goes out before the next step."""
+        program, history, key = self._program, self._history, self._key
+        if self._unanswered and self._unanswered.step == history.steps:
+            return
+        if not history.steps:
+            self._sent.clear()
+        seal = partial(
+            seal_results, program, modulus=key.scheme.modulus, encrypt=key.encrypt_to_bytes
         )
-        self._sent = deque(self._setup.past_inputs, maxlen=layout.windows * layout.depth - 1)
-        self._send_setup(time.monotonic() + self._timeout_s)
+        if self._provision:
+            parts = codec.encode_resume(self._provision, self._sent, seal(history.past_results()))
+            return self._queue(Kind.RESUME, parts)
+        setup = replace(self._setup, past_inputs=list(self._sent))
+        if program.thresholds is None:
+            left = setup.transient[history.steps - self._keyed_at :]
+            setup = replace(setup, transient=left, past_results=seal(history.past_results()))
+        else:
+            setup = replace(setup, transient=seal(Monitor(program, history).pending()))
+        self._queue(Kind.SETUP, codec.encode(setup))
 
     def prepare(self) -> None:
         self._sensor.prepare()
 
     def exchange(self, signals: Array) -> list[Ciphertext]:
-        sealed, deadline = self._sensor.encrypt(signals), time.monotonic() + self._timeout_s
+        self._sealed, deadline = self._sensor.encrypt(signals), time.monotonic() + self._timeout_s
         while True:
-            request = Message(Kind.STEP, self._epoch, self._monitor.steps, sealed)
-            answer = self._channel.request(request, deadline, meanwhile=self.prepare)
+            if self._unanswered:
+                self._set_up(deadline)
+                self.rebuilds += 1
+            request = Message(Kind.STEP, self._epoch, self._history.steps, self._sealed)
+            answer = self.channel.request(request, deadline, meanwhile=self.prepare)
             if answer.kind == Kind.RESULT:
                 break
-            key = self._key
-            transient = seal_transient(
-                self._program, self._monitor, key.scheme.modulus, key.encrypt_to_bytes
-            )
-            self._setup = replace(self._setup, past_inputs=list(self._sent), transient=transient)
-            self._send_setup(deadline)
-            self.rebuilds += 1
-        self._sent.append(sealed)
-        self.traffic = (self._channel.sent_bytes, self._channel.received_bytes)
+            self.resume()
+        self.traffic = (self.channel.sent_bytes, self.channel.received_bytes)
         layout, size = self._program.layout, 2 + self._program.hidden
         try:
             if len(answer.parts) != layout.batches * layout.groups:
@@ -121,13 +165,19 @@ class RemoteLink:
                 f"the server's reply was not used: {error}. Check the server."
             ) from None
 
-    def close(self) -> None:
-        self._channel.close(Message(Kind.BYE, self._epoch, self._monitor.steps))
+    def accept(self) -> None:
+        self._sent.append(self._sealed)
 
-    def _send_setup(self, deadline: float) -> None:
+    def close(self) -> None:
+        self.channel.close(Message(Kind.BYE, self._epoch, self._history.steps))
+
+    def _queue(self, kind: Kind, parts: list[bytes]) -> None:
         self._epoch += 1
-        message = Message(Kind.SETUP, self._epoch, self._monitor.steps, codec.encode(self._setup))
-        ready = self._channel.request(message, deadline)
+        self._unanswered = Message(kind, self._epoch, self._history.steps, parts)
+
+    def _set_up(self, deadline: float) -> None:
+        assert self._unanswered
+        ready, self._unanswered = self.channel.request(self._unanswered, deadline), None
         if ready.parts and ready.parts[0] != SEAL_VERSION.encode():
             theirs = ready.parts[0][:20].decode(errors="replace")
             raise LinkError(f"the server's {version_conflict(theirs)}. {SAME_RELEASE}")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import MAX_LOOPS, Array, as_count
+from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
 from cipherloop_core.threads import one_thread
 from encrypted_runtime.link.client import Remote
@@ -16,9 +17,11 @@ from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of
 from encrypted_runtime.planning.for_ranges import Ranges, plan_ranges
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.monitor import RangeError
+from encrypted_runtime.plant_side.history import RangeError
 from encrypted_runtime.plant_side.preparing import prepared
-from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.plant_side.stepper import EncryptedStepper, Provision
+from encrypted_runtime.plant_side.stored import load_plant_side
+from encrypted_runtime.plant_side.terminals import Terminals
 from plants import NonlinearPlant, Plant
 from plants.foreign import System
 from synthesis import Controller
@@ -45,6 +48,10 @@ class EncryptedController:
     The other arguments are those of `simulate`.
     """
 
+    _applied: Array
+    _cut: Array
+    _wanted: Array
+
     def __init__(
         self,
         plant: Plant | NonlinearPlant | System,
@@ -68,23 +75,44 @@ class EncryptedController:
         operating_point: Mapping[str, ArrayLike] | None = None,
         anti_windup: bool = False,
         generic: bool = False,
+        monitor: bool = True,
+        distrust_server: bool = False,
     ) -> None:
         operating_point = point_of(plant, operating_point)
         plant, controller = as_loop(plant, controller)
-        self._loops = as_count("loops", loops, MAX_LOOPS)
-        self._rest = rest = OperatingPoint.of(operating_point, plant, controller.references)
-        self._limits = Limits.of(
-            plant, rest.u, input_saturation, input_min, input_max, input_rate_limit
-        )
+        rest = OperatingPoint.of(operating_point, plant, controller.references)
+        limits = Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit)
         options = Options(
-            tolerance, scheme, mode, hide_gains, input_quantum, rekey_every, remote=bool(remote)
+            tolerance,
+            scheme,
+            mode,
+            hide_gains,
+            input_quantum,
+            rekey_every,
+            remote=bool(remote),
+            monitor=monitor,
+            distrust_server=distrust_server,
         )
         controller = prepared(plant, controller, anti_windup, generic, limited=True)
         ranges = Ranges.of(controller, output_range, reference_range, input_range)
-        self._unsent, self._remote = ranges.r == 0, remote
-        self._planner = partial(plan_ranges, plant, controller, ranges, self._loops, options)
-        self._wanted = self._applied = np.zeros((plant.inputs, self._loops))
-        self._start(held=self._limits is not None)
+        terminals = Terminals(rest, limits, as_count("loops", loops, MAX_LOOPS))
+        planner = partial(plan_ranges, plant, controller, ranges, terminals.loops, options)
+        with one_thread():
+            self._begin(planner(held=limits is not None), terminals, remote)
+        self._planner = None if limits else planner
+
+    @classmethod
+    def from_provisioned(cls, folder: PathLike, remote: Remote | str) -> Self:
+        """Start from the ``plant`` folder of `provision`, with the server that has the other one.
+
+        `remote` may be just its address. Such a controller takes `applied` only if it has limits.
+        """
+        plan, terminals, provision = load_plant_side(folder)
+        self = cls.__new__(cls)
+        remote = remote if isinstance(remote, Remote) else Remote(remote, folder)
+        self._begin(plan, terminals, remote, provision)
+        self._planner = None
+        return self
 
     @property
     def plan(self) -> Plan:
@@ -104,33 +132,42 @@ class EncryptedController:
         one returned: an operator's, say, in manual mode. A controller that was given no limits
         plans anew when it first gets one, which takes as long as making it did.
 
-        If `y`, `r` or the input that they lead to is out of range, `RangeError` is raised and the
-        controller stays as it was. After a `LinkError` or a reply out of range it cannot go on.
+        If a signal is out of range, or the reply is refused, `RangeError` is raised and the
+        controller stays as it was. After a refused reply or a `LinkError`, call `resume` to go on.
         """
-        rest = self._rest
-        outputs = self._columns("y", y, rest.y)
-        references = self._columns("r", rest.r if r is None else r, rest.r)
+        terminals, rest = self._terminals, self._terminals.rest
+        outputs = terminals.columns("y", y, rest.y)
+        references = terminals.columns("r", rest.r if r is None else r, rest.r)
         if references[self._unsent].any():
             raise InputError(
                 "a reference is not at rest, but its range is zero. Give reference_range."
             )
-        last = self._applied if applied is None else self._columns("applied", applied, rest.u)
+        last, cut = self._applied, self._cut
         if applied is not None:
+            last = terminals.columns("applied", applied, rest.u)
             if not np.isfinite(last).all():
                 raise InputError(f"applied is {applied!r}. Give finite numbers.")
-            if not self._held:
-                self._start(held=True, earlier=self._stepper)
-        if self._held:
-            references = np.concatenate((references, last - self._wanted))
+            self._take_cuts()
+            cut = last - self._wanted
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                self._wanted = u = self._stepper.advance(outputs, references)
+                wanted = self._stepper.advance(outputs, np.concatenate((references, cut)))
         except RangeError as error:
             if rest.y.any() or rest.u.any():
-                raise RangeError(f"counted from the operating point, {error}") from None
+                raise type(error)(f"counted from the operating point, {error}") from None
             raise
-        self._applied = u = self._limits.apply(u, last) if self._limits else u
-        return u.T + rest.u if self._loops > 1 else u[:, 0] + rest.u
+        u = terminals.limits.apply(wanted, last) if terminals.limits else wanted
+        self._wanted, self._applied, self._cut = wanted, u, u - wanted
+        return terminals.absolute(u)
+
+    def resume(self) -> None:
+        """After a failed step, go on from the last good one. The server's state is rebuilt."""
+        self._stepper.resume()
+
+    def reset(self) -> None:
+        """Go on from the controller's initial state."""
+        self._stepper.reset()
+        self._wanted = self._applied = self._cut = np.zeros_like(self._cut)
 
     def close(self) -> None:
         """Tell the server, if there is one, and release the connection."""
@@ -142,30 +179,37 @@ class EncryptedController:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _start(self, held: bool, earlier: EncryptedStepper | None = None) -> None:
-        lags = len(self.plan._program.recurrence.feedback) if earlier else None
-        with one_thread():
-            plan = self._planner(held, lags)
-        self._stepper = EncryptedStepper(plan, self._remote, len(self._unsent), earlier)
-        if earlier:
-            self.close()
-        self._plan: Plan = plan
-        self._held = held
-        # One that is dropped unclosed must not keep its place on a server.
-        self._finalizer = weakref.finalize(self, self._stepper.close)
-        self.prepare()
-
-    def _columns(self, name: str, value: ArrayLike, rest: Array) -> Array:
-        """Deviations from `rest`, with a column for each loop."""
-        width = len(rest)
-        try:
-            array = np.asarray(value, dtype=float)
-            if array.size == self._loops * width and (width == 1 or self._loops == 1):
-                return array.reshape(width, self._loops) - rest[:, None]
-            if name != "y" or array.shape == (self._loops, width):
-                return (np.broadcast_to(array, (self._loops, width)) - rest).T
-        except (TypeError, ValueError):
-            pass
-        raise InputError(
-            f"{name} does not fit. Give {width} number(s) for each of {self._loops} loop(s)."
+    def _begin(
+        self,
+        plan: Plan,
+        terminals: Terminals,
+        remote: Remote | None,
+        provision: Provision | None = None,
+    ) -> None:
+        self._terminals, self._remote, own = terminals, remote, len(terminals.rest.r)
+        self._unsent = ~np.isin(np.arange(own), plan._program.ports.references)
+        self._wanted = self._applied = self._cut = np.zeros(
+            (len(terminals.rest.u), terminals.loops)
         )
+        self._provisioned = provision is not None
+        self._run(plan, EncryptedStepper(plan, remote, own, provision=provision))
+
+    def _take_cuts(self) -> None:
+        if self._provisioned and not self._terminals.limits:
+            raise InputError(
+                "this controller was provisioned with no limits, so it cannot take the applied "
+                "input. Provision it with the actuator's limits."
+            )
+        if self._planner:
+            with one_thread():
+                plan = self._planner(held=True, lags=self._plan._program.layout.taps - 1)
+            stepper = EncryptedStepper(plan, self._remote, len(self._unsent), self._stepper)
+            self.close()
+            self._planner = None
+            self._run(plan, stepper)
+
+    def _run(self, plan: Plan, stepper: EncryptedStepper) -> None:
+        self._plan, self._stepper = plan, stepper
+        # One that is dropped unclosed must not keep its place on a server.
+        self._finalizer = weakref.finalize(self, stepper.close)
+        self.prepare()

@@ -51,6 +51,7 @@ class SeededSensor:
 class Actuator:
     def __init__(self, program: Program, key: SecretKey) -> None:
         self._key, self._layout, self._scale = key, program.layout, program.scales.result
+        self._scale *= program.reply_factor
         self._read = key.scheme.reader(program.layout.result_positions, key.encrypt_zero())
 
     def decrypt(self, replies: Sequence[Ciphertext]) -> Array:

@@ -12,6 +12,7 @@ from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError
 from encrypted_runtime.link import setup_codec as codec
 from encrypted_runtime.link.messages import Kind, Message, VersionError
 from encrypted_runtime.server.evaluator import Evaluator
+from encrypted_runtime.server.provisioned import Provisioned
 
 log = logging.getLogger("cipherloop.server")
 
@@ -32,7 +33,10 @@ class _ServedPlant:
 class Dispatcher:
     """One controller for each connected plant. Nothing that a plant sends can reach another's."""
 
-    def __init__(self, max_plants: int, idle_s: float) -> None:
+    def __init__(
+        self, max_plants: int, idle_s: float, provisioned: Provisioned | None = None
+    ) -> None:
+        self._provisioned = provisioned
         self._max_plants, self._idle_s = max_plants, idle_s
         self._served: dict[bytes, _ServedPlant] = {}
         self._scheme = functools.lru_cache(8)(open_scheme)
@@ -88,7 +92,7 @@ class Dispatcher:
             served.heard_at = time.monotonic()
         else:
             served = None
-        if message.kind == Kind.SETUP:
+        if message.kind in (Kind.SETUP, Kind.RESUME):
             if served is None:
                 self._start(plant, message)
             return Message(Kind.READY, message.epoch, message.step, [SEAL_VERSION.encode()]).pack()
@@ -115,9 +119,16 @@ class Dispatcher:
             raise MalformedError(
                 f"the server already runs its limit of {self._max_plants} plant(s)"
             )
-        description = codec.describe(message.parts)
+        parts = message.parts
+        if message.kind == Kind.RESUME:
+            if self._provisioned is None:
+                raise MalformedError("it holds no provisioned controller")
+            parts = codec.resumed(
+                self._provisioned.name, self._provisioned.parts, parts, message.step
+            )
+        description = codec.describe(parts)
         scheme = self._scheme(description.parameters)
-        evaluator = Evaluator(codec.decode(description, message.parts, scheme.from_bytes), scheme)
+        evaluator = Evaluator(codec.decode(description, parts, scheme.from_bytes), scheme)
         self._served[plant] = _ServedPlant(
             scheme,
             evaluator,

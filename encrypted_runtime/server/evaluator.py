@@ -46,6 +46,11 @@ class Evaluator:
         for inputs in setup.past_inputs:
             for batch, fresh in zip(self._batches, inputs, strict=True):
                 self._enter(batch, fresh, self._aged_window(batch))
+        for results in map(iter, setup.past_results):
+            for batch in self._batches:
+                batch.results.appendleft(
+                    [self._state_unit.product(next(results)) for _ in self._gains]
+                )
 
     def prepare(self) -> None:
         if self._prepared:

@@ -15,6 +15,7 @@ from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
 from encrypted_runtime.link.tcp import keep_alive
 from encrypted_runtime.server.dispatcher import Dispatcher, log
 from encrypted_runtime.server.doorkeeper import Authenticator, Reaper
+from encrypted_runtime.server.provisioned import load_provisioned
 
 _TICK_S = 0.1
 # A plant that waits on a slow reply says something at least every second.
@@ -30,7 +31,7 @@ class Server:
     Parameters
     ----------
     keys
-        The ``server`` folder from `create_credentials`.
+        The ``server`` folder from `create_credentials`, or from `provision`.
     listen
         ``tcp://HOST:PORT``. With ``*`` for the port, a free one is taken; see `address`.
     max_plants
@@ -49,7 +50,9 @@ class Server:
     ) -> None:
         credentials, listen = load_credentials(keys, "server"), checked_address(listen, True)
         self._dispatcher = Dispatcher(
-            as_count("the number of plants", max_plants, 1024), as_positive("the idle time", idle_s)
+            as_count("the number of plants", max_plants, 1024),
+            as_positive("the idle time", idle_s),
+            load_provisioned(keys),
         )
         # What is not a host's name is left to ZeroMQ: a star, or an interface.
         number = listen if "//*" in listen else next(iter(resolved(listen)), listen)

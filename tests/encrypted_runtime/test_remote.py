@@ -187,7 +187,7 @@ def test_a_server_that_stays_away(cli, write, keys, pendulum_files, monkeypatch)
     with ServerProcess(keys) as own:
 
         def dying(self, signals):
-            if self._monitor.steps == 40:
+            if self._history.steps == 40:
                 own.kill()
             return exchange(self, signals)
 

@@ -114,7 +114,7 @@ def test_a_controller_that_the_run_reads_stays(cli, write):
 def test_a_run_stops_at_the_first_step_that_breaks_its_bound(monkeypatch):
     advance = EncryptedStepper.advance
     monkeypatch.setattr(
-        EncryptedStepper, "advance", lambda s, *a: advance(s, *a) + 0.01 * (s._monitor.steps > 7)
+        EncryptedStepper, "advance", lambda s, *a: advance(s, *a) + 0.01 * (s.history.steps > 7)
     )
     with pytest.raises(RunStoppedError, match=r"step 7: the error in u.*broke its bound") as stop:
         simulate(LAG, PI, steps=1000, reference=1)

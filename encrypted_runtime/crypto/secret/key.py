@@ -1,20 +1,35 @@
 """The homomorphic secret key."""
 
+from contextlib import closing
+from functools import partial
+
 from tenseal import sealapi
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.scheme import Ciphertext, Plaintext, Scheme, new_ciphertext
+from encrypted_runtime.crypto.scratch import ScratchFile
 
 
 class SecretKey:
-    """A fresh key from SEAL's own generator. It cannot be exported, seeded or pickled."""
+    """A fresh key from SEAL's own generator, or one that was `stored`. It cannot be seeded."""
 
-    def __init__(self, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme, stored: bytes | None = None) -> None:
         self.scheme = scheme
-        key = sealapi.KeyGenerator(scheme.context).secret_key()
+        if stored is None:
+            key = sealapi.KeyGenerator(scheme.context).secret_key()
+        else:
+            key = sealapi.SecretKey()
+            with closing(ScratchFile()) as scratch:
+                scratch.load(stored, partial(key.load, scheme.context))
+        self._key = key
         self._encryptor = sealapi.Encryptor(scheme.context, key)
         self._decryptor = sealapi.Decryptor(scheme.context, key)
         self._decrypted = sealapi.Plaintext()
+
+    def to_store(self) -> bytes:
+        """The key itself, for a provisioned plant side's private folder and nothing else."""
+        with closing(ScratchFile()) as scratch:
+            return scratch.saved(self._key.save)
 
     def encrypt_zero(self) -> Ciphertext:
         """The costly, random part of an encryption. Add one message to it, once."""

@@ -1,0 +1,68 @@
+"""How a provisioned folder is stored: a description, and one file of SEAL's bytes.
+
+Checksums find damage, not malice: the folders are private.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from cipherloop_core.atomic import PathLike
+from cipherloop_core.errors import InputError, located
+from cipherloop_core.formats.documents import read_document
+from cipherloop_core.private import require_private
+from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
+
+_HEADER = {"format": "cipherloop-provision", "version": 1}
+_DESCRIPTION = "provision.json"
+_SEALED = {"plant": "secret-key.seal", "server": "controller.seal"}
+REMEDY = "Copy the folder again, or run cipherloop provision anew."
+
+
+def packed(side: str, description: dict[str, Any], sealed: bytes) -> dict[str, bytes]:
+    """The files' names and contents."""
+    document = _HEADER | {"side": side} | description | {"sealed_sha256": _digest(sealed)}
+    document["sha256"] = _checksum(document)
+    return {_DESCRIPTION: json.dumps(document, indent=1).encode(), _SEALED[side]: sealed}
+
+
+def find(folder: PathLike, side: str) -> Path | None:
+    """That side's folder, if `folder` or the one of that name in it holds any of its files."""
+    places = (Path(folder), Path(folder, side))
+    return next(
+        (p for p in places if any((p / n).is_file() for n in (_DESCRIPTION, _SEALED[side]))), None
+    )
+
+
+def unpacked(folder: Path, side: str) -> tuple[dict[str, Any], bytes]:
+    with located(folder / _DESCRIPTION):
+        document = read_document(folder / _DESCRIPTION)
+        version = document.get("version")
+        if isinstance(version, int) and version > 1:
+            raise InputError(
+                f"its version is {version}, and this release reads 1. Upgrade cipherloop."
+            )
+        if document.pop("sha256", None) != _checksum(document):
+            raise InputError(f"it is damaged, or was edited. {REMEDY}")
+        if document["side"] != side:
+            raise InputError(f"this is the {document['side']}'s folder. Give the {side}'s.")
+        require_private(folder / _DESCRIPTION)
+    with located(folder / _SEALED[side]):
+        try:
+            with (folder / _SEALED[side]).open("rb") as file:
+                sealed = file.read(MAX_MESSAGE_BYTES)
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}. {REMEDY}") from None
+        if _digest(sealed) != document["sealed_sha256"]:
+            raise InputError(f"it is damaged, or from another provision. {REMEDY}")
+        require_private(folder / _SEALED[side])
+    return document, sealed
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    return _digest(json.dumps(document, sort_keys=True).encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

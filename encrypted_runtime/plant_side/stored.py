@@ -1,0 +1,112 @@
+"""What a provisioned plant side is given, as its folder's files and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from cipherloop_core.atomic import PathLike
+from cipherloop_core.errors import InputError
+from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.crypto.parameters import Parameters, served_sets
+from encrypted_runtime.crypto.registry import open_scheme
+from encrypted_runtime.crypto.secret.key import SecretKey
+from encrypted_runtime.link import provision_files as files
+from encrypted_runtime.loop.actuator import Limits, OperatingPoint
+from encrypted_runtime.planning.error_bound import Scales
+from encrypted_runtime.planning.plan import Plan, Program
+from encrypted_runtime.planning.recurrence import Ports, Recurrence
+from encrypted_runtime.plant_side.stepper import Provision
+from encrypted_runtime.plant_side.terminals import Terminals
+
+_FIGURES = ("tolerance", "error_bound", "worst_case_error", "distrust_server")
+_LAW = ("feedback", "gains", "transient")
+
+
+def plant_files(plan: Plan, terminals: Terminals, provision: Provision) -> dict[str, bytes]:
+    program, rest, limits = plan._program, terminals.rest, terminals.limits
+    monitor = None
+    if plan.monitor:
+        monitor = {key: getattr(program.recurrence, key) for key in _LAW}
+        monitor["thresholds"] = program.thresholds
+    description = {
+        "name": provision.name,
+        **{key: getattr(plan, key) for key in _FIGURES},
+        "integrators": plan._integrators,
+        "parameters": asdict(program.parameters),
+        "layout": asdict(program.layout),
+        "ports": asdict(program.ports),
+        "scales": asdict(program.scales),
+        "ranges": program.ranges,
+        "hide_gains": bool(program.hidden),
+        "input_quantum": program.input_quantum,
+        "operating_point": {"u": rest.u, "y": rest.y, "r": rest.r},
+        "limits": limits and asdict(limits),
+        "monitor": monitor,
+    }
+    return files.packed("plant", _plain(description), provision.key.to_store())
+
+
+def load_plant_side(folder: PathLike) -> tuple[Plan, Terminals, Provision]:
+    if not (found := files.find(folder, "plant")):
+        raise InputError(
+            f"{folder} is not a provisioned folder. Run cipherloop provision, and give DIR/plant."
+        )
+    d, key = files.unpacked(found, "plant")
+    try:
+        program = _program(d)
+        plan = Plan(**{k: d[k] for k in _FIGURES}, _program=program, _integrators=d["integrators"])
+        rest = OperatingPoint(np.zeros(0), *(np.array(d["operating_point"][k]) for k in "uyr"))
+        limits = d["limits"] and Limits(*(_array(d["limits"][k]) for k in ("low", "high", "slew")))
+        provision = Provision(d["name"], SecretKey(open_scheme(program.parameters), key))
+    except (KeyError, TypeError, ValueError, RuntimeError):
+        raise InputError(f"{found} does not suit this release. {files.REMEDY}") from None
+    return plan, Terminals(rest, limits, 1), provision
+
+
+def _program(d: dict[str, Any]) -> Program:
+    parameters = Parameters(
+        **d["parameters"] | {"prime_bits": tuple(d["parameters"]["prime_bits"])}
+    )
+    if parameters not in served_sets(parameters.scheme):
+        raise ValueError
+    arrays = {
+        "references": np.array(d["ports"]["references"], int),
+        "output": _array(d["ports"]["output"]),
+    }
+    layout, ports, law = Layout(**d["layout"]), Ports(**d["ports"] | arrays), d["monitor"]
+    recurrence = law and Recurrence(
+        feedback=_array(law["feedback"]).reshape(-1, layout.rows, layout.rows),
+        gains=_array(law["gains"]),
+        transient=_array(law["transient"]).reshape(-1, layout.rows),
+        output=ports.output,
+        references=ports.references,
+        readout=np.zeros((layout.rows, 0)),
+        echo=ports.echo,
+    )
+    return Program(
+        recurrence=recurrence,
+        ports=ports,
+        parameters=parameters,
+        layout=layout,
+        scales=Scales(_array(d["scales"]["channels"]), d["scales"]["result"]),
+        ranges=_array(d["ranges"]),
+        thresholds=law and _array(law["thresholds"]),
+        hidden=d["hide_gains"],
+        input_quantum=_array(d["input_quantum"]),
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it. That has no infinity, so an absent limit is the text "inf" or "-inf"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if value in (np.inf, -np.inf) else value
+
+
+def _array(value: Any) -> Any:
+    return None if value is None else np.array(value, float)

@@ -1,0 +1,35 @@
+"""Between the user's absolute signals and the loop's deviations: operating point and limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InputError
+from encrypted_runtime.loop.actuator import Limits, OperatingPoint
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    rest: OperatingPoint
+    limits: Limits | None
+    loops: int
+
+    def columns(self, name: str, value: ArrayLike, rest: Array) -> Array:
+        """Deviations from `rest`, with a column for each loop."""
+        width = len(rest)
+        try:
+            array = np.asarray(value, dtype=float)
+            if array.size == self.loops * width and (width == 1 or self.loops == 1):
+                return array.reshape(width, self.loops) - rest[:, None]
+            if name != "y" or array.shape == (self.loops, width):
+                return (np.broadcast_to(array, (self.loops, width)) - rest).T
+        except (TypeError, ValueError):
+            pass
+        raise InputError(
+            f"{name} does not fit. Give {width} number(s) for each of {self.loops} loop(s)."
+        )
+
+    def absolute(self, u: Array) -> Array:
+        return u.T + self.rest.u if self.loops > 1 else u[:, 0] + self.rest.u
