@@ -105,8 +105,7 @@ def convert(
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
     _check_outputs(output, plot, plant, controller)
-    model = _plant(plant, dt, continuous)
-    given = _controller("controller", controller, model)
+    model, given = read_loop(plant, controller, dt, continuous)
     with progress_bar("searching") as progress:
         result = cipherloop.convert(
             model,
@@ -189,6 +188,13 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
         except ValueError:
             raise InputError(f"{option} holds {word!r}. Give numbers between commas.") from None
     return numbers
+
+
+def read_loop(
+    plant: Path, controller: Path, dt: float | None, continuous: bool
+) -> tuple["cipherloop.Plant", "cipherloop.Controller"]:
+    model = _plant(plant, dt, continuous)
+    return model, _controller("controller", controller, model)
 
 
 def _plant(path: Path, dt: float | None, continuous: bool) -> "cipherloop.Plant":

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cipherloop.cli import bench, controllers, run, serve, sweep
+from cipherloop.cli import bench, controllers, deploy, run, serve, sweep
 from cipherloop.cli.terminal import say
 from cipherloop_core.errors import CipherloopError, InputError, WriteError
 from cipherloop_core.exports import require_unhidden
@@ -26,6 +26,8 @@ for command in (
     controllers.check,
     serve.keygen,
     serve.serve,
+    deploy.provision,
+    deploy.bridge,
     sweep.sweep,
     bench.bench,
 ):

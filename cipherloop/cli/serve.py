@@ -24,7 +24,9 @@ def keygen(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 
 def serve(
-    keys: Annotated[Path, typer.Option(metavar="DIR", help="The server folder from keygen.")],
+    keys: Annotated[
+        Path, typer.Option(metavar="DIR", help="The server folder from keygen or provision.")
+    ],
     listen: Annotated[str, typer.Option(metavar="tcp://HOST:PORT")] = DEFAULT_ADDRESS,
     max_plants: Annotated[int, typer.Option(metavar="N", help="Refuse plants beyond N.")] = 16,
     idle_timeout: Annotated[

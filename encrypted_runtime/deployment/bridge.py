@@ -1,0 +1,99 @@
+"""A rig's lines of text, each answered with an input: the controller's, or the safe one."""
+
+import re
+import reprlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import Array, per_signal
+from cipherloop_core.errors import InputError
+from encrypted_runtime.deployment.lines import LONGEST_LINE
+from encrypted_runtime.link.errors import LinkError, SilenceError
+from encrypted_runtime.plant_side.connections import RemoteLink
+from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
+from encrypted_runtime.plant_side.history import RangeError
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# Each refusal tells a dishonest server something about the key, so it gets only so many.
+MOST_REFUSALS = 3
+
+
+class Bridge:
+    """A fault leaves the controller and the reference as they were, for the next line to go on."""
+
+    def __init__(self, controller: EncryptedController, safe_input: ArrayLike | None) -> None:
+        rest, limits = controller._terminals.rest, controller._terminals.limits
+        self._controller, self._rest, self._reference, self._refusals = controller, rest, rest.r, 0
+        safe = rest.u if safe_input is None else safe_input
+        self._safe = per_signal("the safe input", safe, len(rest.u), "input")
+        self._safe_deviation = at = (self._safe - rest.u)[:, None]
+        if limits and not np.all((limits.low <= at) & (at <= limits.high)):
+            raise InputError(
+                f"the safe input is outside the limits, {limits.describe(rest.u)}. Give one inside."
+            )
+        if isinstance(link := controller._stepper.link, RemoteLink):
+            link.channel.explains = False
+
+    @property
+    def safe_line(self) -> str:
+        return _text(self._safe)
+
+    def answer(self, line: bytes) -> tuple[str, str | None]:
+        """The line for the rig; and why, if it is the safe input."""
+        try:
+            return _text(self._step(line)), None
+        except (InputError, RangeError, LinkError) as error:
+            # A rate limit counts from what the rig was given.
+            self._controller._applied, reason = self._safe_deviation, str(error).rstrip(".")
+            if self._controller._stepper.in_step and not isinstance(error, SilenceError):
+                self._refusals += 1
+            return self.safe_line, reason
+
+    def prepare(self) -> None:
+        """Use the time until the next line."""
+        self._controller.resume()
+        self._controller.prepare()
+
+    def _step(self, line: bytes) -> Array:
+        if len(line) > LONGEST_LINE:
+            raise InputError(f"it is longer than {LONGEST_LINE} bytes. End each with a newline")
+        text = line.decode("utf-8-sig", "replace").strip()
+        if text.lower() == "reset":
+            self._controller.reset()
+            self._controller._applied, self._refusals = self._safe_deviation, 0
+            return self._safe
+        if self._refusals >= MOST_REFUSALS:
+            raise InputError(
+                f"{self._refusals} replies were refused, so the server is no longer asked. Check "
+                "it and the ranges, and then send the line 'reset'"
+            )
+        y, r, applied, *more = [*text.split(";"), "", ""]
+        if len(more) > 2:
+            raise InputError("it has over three parts. Send measurements;references;applied inputs")
+        outputs = _numbers(y, len(self._rest.y), "measurement")
+        reference = _numbers(r, len(self._rest.r), "reference") if r.strip() else self._reference
+        last = _numbers(applied, len(self._rest.u), "applied input") if applied.strip() else None
+        self._controller.resume()
+        u = self._controller.step(outputs, reference, last)
+        self._reference = reference
+        return u
+
+
+def _numbers(text: str, count: int, kind: str) -> Array:
+    words = [word.strip() for word in text.split(",")]
+    for word in words:
+        if not _NUMBER.fullmatch(word):
+            raise InputError(
+                f"the {kind} {reprlib.repr(word)} is not a number. Write it as -1.5e-3"
+            )
+    if len(words) != count:
+        raise InputError(
+            f"it has {len(words)} {kind}(s). Send {count}, with commas between them and a point "
+            "for decimals"
+        )
+    return np.array(words, float)
+
+
+def _text(u: Array) -> str:
+    return ",".join(map(repr, u.tolist()))
