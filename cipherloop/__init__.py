@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Plan,
         RangeError,
         Remote,
+        Reply,
         Run,
         RunInterrupted,
         RunStoppedError,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         ToleranceError,
         Trajectory,
         create_credentials,
+        provision,
         simulate,
     )
     from plants import (
@@ -76,6 +78,7 @@ __all__ = [
     "Plant",
     "RangeError",
     "Remote",
+    "Reply",
     "Run",
     "RunInterrupted",
     "RunStoppedError",
@@ -99,6 +102,7 @@ __all__ = [
     "nonlinear_cart_pendulum",
     "pid",
     "plot_design",
+    "provision",
     "save_controller",
     "save_plant",
     "save_run",

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 from cipherloop_core.exports import lazy_exports
 
 if TYPE_CHECKING:
+    from encrypted_runtime.deployment.provisioning import provision
     from encrypted_runtime.link.client import Remote
     from encrypted_runtime.link.credentials import create_credentials
     from encrypted_runtime.link.errors import LinkError
     from encrypted_runtime.planning.parameter_choice import ToleranceError
     from encrypted_runtime.planning.plan import Plan
     from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
-    from encrypted_runtime.plant_side.monitor import RangeError
+    from encrypted_runtime.plant_side.history import RangeError
     from encrypted_runtime.plant_side.timing import Timing
     from encrypted_runtime.server.service import Server
+    from encrypted_runtime.simulation.attacks import Reply
     from encrypted_runtime.simulation.record import Trajectory
     from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
     from encrypted_runtime.simulation.runner import simulate
@@ -29,6 +31,7 @@ __all__ = [
     "Plan",
     "RangeError",
     "Remote",
+    "Reply",
     "Run",
     "RunInterrupted",
     "RunStoppedError",
@@ -37,5 +40,6 @@ __all__ = [
     "ToleranceError",
     "Trajectory",
     "create_credentials",
+    "provision",
     "simulate",
 ]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
 from encrypted_runtime.loop.actuator import OperatingPoint
 from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning.options import Options
+from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.recorder import require_recordable
 from plants import NonlinearPlant, Plant
 from plants.catalogue.models import MODELS
@@ -27,8 +29,10 @@ from scenarios.scenario_file import (
     ModelTable,
     PlantTable,
     RunTable,
+    ScenarioAttack,
     ScenarioFile,
 )
+from scenarios.set_ups import compare_set_ups
 from synthesis import Controller, Design, convert, stabilize
 from synthesis.controller_file import ControllerFile
 from synthesis.obstacles import NotConvertibleError
@@ -48,6 +52,7 @@ class Scenario:
     _options: Mapping[str, Any] = field(repr=False)
     # Whether the file names a mode; and why the controller has no conversion, once that is known.
     _names_mode: bool = field(default=True, repr=False)
+    _compares: bool = field(default=False, repr=False)
     _obstacles: list[str] = field(default_factory=list, repr=False)
 
     def design(self, progress: Callable[[int, int], None] | None = None) -> Design | None:
@@ -91,7 +96,9 @@ class Scenario:
                 + self._obstacles[0]
             )
         try:
-            run = simulate(self.nonlinear or self.plant, controller, **options | overrides)
+            job = partial(simulate, self.nonlinear or self.plant, controller)
+            options |= overrides
+            run = compare_set_ups(job, options) if self._compares else job(**options)
         except (RunStoppedError, RunInterrupted) as error:
             error.run = error.run and replace(error.run, _remarks=(*remarks, *error.run._remarks))
             raise
@@ -166,8 +173,15 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
+    with located("[attack]"):
+        attack = ScenarioAttack.parse(file.attack)
+    if file.attack:
+        options["attack"] = attack.model_dump(exclude={"compare"}, exclude_unset=True)
+        Attacker(options["attack"], plant)
     names_mode = "mode" in encryption.model_fields_set
-    return Scenario(file.name or name, plant, nonlinear, controller, table, options, names_mode)
+    return Scenario(
+        file.name or name, plant, nonlinear, controller, table, options, names_mode, attack.compare
+    )
 
 
 def _signal(value: Any) -> Any:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Literal
 
 from cipherloop_core.formats.schema import Schema, VersionedSchema
+from encrypted_runtime.simulation.attacks import AttackTable
 
 
 class ScenarioFile(VersionedSchema):
@@ -15,6 +16,7 @@ class ScenarioFile(VersionedSchema):
     controller: Any = {}
     encryption: Any = {}
     run: Any = {}
+    attack: Any = {}
     sweep: Any = {}
 
 
@@ -64,6 +66,8 @@ class EncryptionTable(Schema):
     tolerance: Any = None
     input_quantum: Any = None
     rekey_every: Any = None
+    monitor: bool = True
+    distrust_server: bool = False
 
 
 class RunTable(Schema):
@@ -74,12 +78,21 @@ class RunTable(Schema):
     realtime: bool = False
 
 
+class ScenarioAttack(AttackTable):
+    """Every key is optional here, so that a sweep can give it."""
+
+    kind: Any = None
+    size: Any = None
+    compare: bool = False
+
+
 TABLES: dict[str, type[Schema]] = {
     "plant": PlantTable,
     "actual_plant": ModelTable,
     "controller": ControllerTable,
     "encryption": EncryptionTable,
     "run": RunTable,
+    "attack": ScenarioAttack,
 }
 
 

@@ -96,9 +96,13 @@ def _run(
 
 def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder: Path) -> bool:
     """Print the figures, then write the files. False if that failed."""
-    from encrypted_runtime.simulation.tables import run_rows
+    from encrypted_runtime.simulation.tables import comparison_rows, run_rows
 
     show_table(run_rows(result))
+    if result._compared:
+        header, *rows = comparison_rows(result)
+        show("")
+        show_table(rows, header)
     for warning in result.warnings:
         say(f"warning: {warning}")
     try:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,14 +18,19 @@ from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.planning.for_a_run import plan_run
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.monitor import RangeError
+from encrypted_runtime.plant_side.history import RangeError
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.timing import Pacer
+from encrypted_runtime.simulation.attacks import Attacker
+from encrypted_runtime.simulation.record import AttackOutcome
 from encrypted_runtime.simulation.recorder import Recorder, require_recordable
 from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
 from encrypted_runtime.simulation.verdict import Judge
 from plants import Plant
 from synthesis import Controller
+
+# With no monitor only the ranges stop an attack, so they are this much wider, to show its damage.
+_DAMAGE_ROOM = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,7 @@ class Conduct:
     """How a run is carried out and watched. `simulate` documents the fields."""
 
     remote: Remote | None = None
+    attacker: Attacker | None = None
     realtime: bool = False
     record_states: bool = False
     trajectory_file: PathLike | None = None
@@ -46,8 +53,12 @@ def execute(
 ) -> Run:
     require_recordable(conditions, 2 + bool(controller.original), how.record_states)
     running, judge = conditions.running(controller), Judge(model, controller, conditions)
-    plan, unbounded = plan_run(model, running, conditions, options, how.planning_progress)
+    attacker, caught = how.attacker, False
+    room = _DAMAGE_ROOM if attacker and not options.monitor else 1
+    plan, unbounded = plan_run(model, running, conditions, options, how.planning_progress, room)
     with closing(EncryptedStepper(plan, how.remote, controller.references)) as stepper:
+        if attacker:
+            stepper.on_the_way = partial(attacker.on_the_way, stepper.scheme, plan._program)
         loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
         if controller.original:
             loops.append(Loop(conditions, conditions.running(controller.original)))
@@ -55,15 +66,19 @@ def execute(
         if how.on_start:
             how.on_start(plan)
         pacer = Pacer(conditions.plant.dt) if how.realtime else None
-        bound, interrupted = math.inf if unbounded else plan.error_bound, False
+        bound, interrupted = math.inf if unbounded or attacker else plan.error_bound, False
         try:
             try:
                 with closing(recorder):
                     stopped = _drive(stepper, recorder, conditions.steps, bound, pacer, how)
-                stopped = stopped or judge.at_the_end(recorder, unbounded)
+                if not (stopped or (attacker and attacker.began is not None)):
+                    stopped = judge.at_the_end(recorder, unbounded)
             except RangeError as error:
                 reason = f"stopped at step {recorder.steps}: {error}"
-                stopped = judge.after_a_stop(loops[0], unbounded, reason, how.remote is not None)
+                if caught := bool(attacker and attacker.began is not None):
+                    stopped = f"the attack was caught, and the run {reason}. It was not applied."
+                else:
+                    stopped = judge.after_a_stop(loops[0], unbounded, reason, bool(how.remote))
             except (LinkError, WriteError) as error:
                 stopped = f"stopped at step {recorder.steps}: {error}"
         except KeyboardInterrupt:
@@ -93,6 +108,13 @@ def execute(
         max_input_error=recorder.error,
         max_output_gap=float(recorder.gaps.max()),
         saturated_steps=loops[0].saturated_steps,
+        attack=None
+        if attacker is None
+        else AttackOutcome(
+            kind=attacker.kind,
+            began_s=None if attacker.began is None else attacker.began * model.dt,
+            caught_s=recorder.steps * model.dt if caught else None,
+        ),
         _conditions=conditions,
         _step_errors=errors,
         _file=recorder.file.path.absolute() if recorder.file else None,

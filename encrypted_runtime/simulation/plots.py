@@ -91,6 +91,7 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
         near = edges[np.abs(edges - (low + high) / 2) < _FAR_LIMIT * (high - low)]
         for count, edge in enumerate(near):
             axes.axhline(edge, label=None if count else "limit", **STYLES["limit"])
+    _mark_attack(axes, run, labelled=False)
     label_axes(axes, (run.plant.output_labels if signal == "y" else run.plant.input_labels)[index])
 
 
@@ -106,9 +107,39 @@ def draw_error(axes: Axes, run: RunRecord) -> None:
     axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
     if run.input_error_bound is not None:
         axes.axhline(run.input_error_bound, color="#c92a2a", linewidth=1.2, label="bound")
+    _mark_attack(axes, run, labelled=True)
     axes.set_yscale("log")
     axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
     label_axes(axes, f"error in {input_name(run.plant)}")
+
+
+def draw_comparison(axes: Axes, run: RunRecord) -> None:
+    """Each set-up's error under the same attack, with a cross where it was caught."""
+    for number, (name, other) in enumerate(run._compared):
+        t, errors = _thinned(other, other._errors)
+        axes.semilogy(
+            t, np.where(errors > 0, errors, np.nan), f"C{number}", linewidth=0.8, label=name
+        )
+        if other.attack and other.attack.caught_s is not None and len(t):
+            axes.plot(
+                other.attack.caught_s, errors[-10:].max(), f"C{number}X", markeredgecolor="black"
+            )
+    axes.axhline(run.plan.tolerance, color="#30343b", linestyle=":", label="tolerance")
+    axes.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    label_axes(axes, f"error in {input_name(run.plant)}")
+
+
+def _mark_attack(axes: Axes, run: RunRecord, labelled: bool) -> None:
+    if run.attack:
+        marks = (
+            ("attack begins", run.attack.began_s, "#9c36b5"),
+            ("caught", run.attack.caught_s, "#2b8a3e"),
+        )
+        for (label, time_s, color), dashes in zip(marks, ("-", "--"), strict=True):
+            if time_s is not None:
+                axes.axvline(
+                    time_s, color=color, linestyle=dashes, linewidth=1.1, label=label * labelled
+                )
 
 
 def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:

@@ -23,6 +23,21 @@ class Trajectory:
     x: Array | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class AttackOutcome:
+    """When the first reply was changed, and when the plant side stopped; None for never."""
+
+    kind: str
+    began_s: float | None
+    caught_s: float | None
+
+    def __str__(self) -> str:
+        if self.began_s is None:
+            return f"{self.kind}; it never began"
+        end = "never caught" if self.caught_s is None else f"caught at {self.caught_s:.6g} s"
+        return f"{self.kind} from {self.began_s:.6g} s; {end}"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RunRecord:
     """All of a `Run` but its pictures, which are drawn from this. `Run` documents the fields."""
@@ -50,11 +65,14 @@ class RunRecord:
     max_output_gap: float
     saturated_steps: int
     actual_plant: Plant | None = field(repr=False)
+    attack: AttackOutcome | None
     _conditions: Conditions = field(repr=False)
     _step_errors: Array | None = field(repr=False)
     # With a trajectory file: where it is, and the step of each row if they are only an outline.
     _file: Path | None = field(repr=False)
     _outline: Array | None = field(repr=False)
+    # The same attack under each set-up, by its name.
+    _compared: tuple[tuple[str, "RunRecord"], ...] = field(default=(), repr=False)
     _remarks: tuple[str, ...] = field(default=(), repr=False)
 
     @property
@@ -85,6 +103,16 @@ class RunRecord:
                     if self.max_input_error > self.plan.tolerance
                     else "."
                 )
+            )
+        if self.unbounded and self.plan.distrust_server:
+            notes.append(
+                "distrust_server still holds each input to the control law, but for the same "
+                "reason the tolerance is not guaranteed."
+            )
+        if self.attack and self.attack.began_s is not None and not self.stopped:
+            notes.append(
+                f"the attack was never caught. It moved u by up to {self.max_input_error:.3g}, and "
+                f"y by up to {self.max_output_gap:.3g}; the bound is an honest server's."
             )
         if self.step_ms.p99 > period_ms:
             notes.append(
@@ -117,6 +145,8 @@ class RunRecord:
             "mode",
             "hide_gains",
             "generic",
+            "monitor",
+            "distrust_server",
             "ring_degree",
             "modulus_bits",
             "security_bits",
@@ -136,6 +166,8 @@ class RunRecord:
             "max_input_error": self.max_input_error,
             "input_error_bound": self.input_error_bound,
             "tolerance": self.plan.tolerance,
+            "worst_case_error": self.plan.worst_case_error,
+            "attack": self.attack and asdict(self.attack),
             "max_output_gap": self.max_output_gap,
             "saturated_steps": self.saturated_steps,
             "step_ms": asdict(self.step_ms),

@@ -31,6 +31,8 @@ class Run(RunRecord):
         there is one, and else the plaintext one.
     saturated_steps
         At how many steps a limit changed the input.
+    attack
+        Its `kind`, `began_s` and `caught_s`, if one was simulated.
     actual_plant
         What was simulated, or its linearisation, if that was not `plant`.
     envelope

@@ -1,7 +1,7 @@
 """From the user's arguments to a run."""
 
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,7 @@ from encrypted_runtime.loop.conditions import Conditions, Signal
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.plant_side.preparing import prepared
+from encrypted_runtime.simulation.attacks import Attacker, Reply
 from encrypted_runtime.simulation.execution import Conduct, execute
 from encrypted_runtime.simulation.recorder import require_recordable
 from encrypted_runtime.simulation.run import Run
@@ -55,6 +56,9 @@ def simulate(
     actual_plant: Plant | NonlinearPlant | System | None = None,
     anti_windup: bool = False,
     generic: bool = False,
+    monitor: bool = True,
+    distrust_server: bool = False,
+    attack: Mapping[str, Any] | Callable[[float, Reply], Reply] | None = None,
     trajectory_file: PathLike | None = None,
     planning_progress: Callable[[int, int], None] | None = None,
     on_start: Callable[[Plan], None] | None = None,
@@ -108,6 +112,14 @@ def simulate(
         Pace the loop at the sampling period, and count missed deadlines.
     record_states
         Also record the plant's state.
+    monitor
+        The plant side holds the controller, and checks each reply against it. Without that it only
+        checks ranges, and the plan rules out overflow.
+    distrust_server
+        Whatever the server does, the applied input is within `tolerance`, or the run stops first.
+    attack
+        Simulate a dishonest server: a mapping with "kind" ("bias", "scale" or "replay"), "size" and
+        "time"; or a function of (seconds, `Reply`) that returns a reply.
     trajectory_file
         Write the CSV here as the run goes, so that memory does not grow. Past 8,192 steps the
         result's trajectories are then an outline for plots: each signal's extremes, near `Run.t`.
@@ -154,13 +166,24 @@ def simulate(
         sensor_quantum=sensor_quantum,
         seed=seed,
     )
+    attacker = None if attack is None else Attacker(attack, model)
     options = Options(
-        tolerance, scheme, mode, hide_gains, input_quantum, rekey_every, remote=bool(remote)
+        tolerance,
+        scheme,
+        mode,
+        hide_gains,
+        input_quantum,
+        rekey_every,
+        remote=bool(remote),
+        monitor=monitor,
+        distrust_server=distrust_server,
+        reply_factor=attacker.reply_factor if attacker else 1,
     )
     require_recordable(conditions, 2, record_states)
     controller = prepared(model, controller, anti_windup, generic, conditions.limits is not None)
     how = Conduct(
         remote=remote,
+        attacker=attacker,
         realtime=realtime,
         record_states=record_states,
         trajectory_file=trajectory_file,

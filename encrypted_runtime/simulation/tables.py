@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from encrypted_runtime.planning.plan import plan_rows
+from encrypted_runtime.planning.plan import plan_rows, worst_case_row
 from encrypted_runtime.simulation.record import RunRecord
 from plants import Plant
 
@@ -29,9 +29,33 @@ def error_rows(run: RunRecord) -> Rows:
         (f"largest error in {input_name(run.plant)}", f"{run.max_input_error:.3g}"),
         ("bound", f"none: {run.unbounded}" if run.unbounded else f"{run.plan.error_bound:.3g}"),
         ("tolerance", f"{run.plan.tolerance:.3g}"),
+        worst_case_row(run.plan, linear=_is_covered(run)),
+        *([("attack", str(run.attack))] if run.attack else []),
         (f"largest gap in {gap_name(run)}", f"{run.max_output_gap:.3g}"),
         *[("steps at a limit", f"{run.saturated_steps:,}")] * bool(run._conditions.limits),
     ]
+
+
+def comparison_rows(run: RunRecord) -> list[tuple[str, ...]]:
+    """The header, then the same attack under each set-up."""
+    error = f"largest error in {input_name(run.plant)}"
+    return [
+        ("set-up", "attack", error, "its bound under any server", "largest gap in y"),
+        *(
+            (
+                name,
+                str(r.attack),
+                f"{r.max_input_error:.3g}",
+                worst_case_row(r.plan, _is_covered(r))[1],
+                f"{r.max_output_gap:.3g}",
+            )
+            for name, r in run._compared
+        ),
+    ]
+
+
+def _is_covered(run: RunRecord) -> bool:
+    return not run.unbounded and (run.plan.distrust_server or not run._conditions.limits)
 
 
 def gap_name(run: RunRecord) -> str:

@@ -12,12 +12,13 @@ from encrypted_runtime import Run
 from encrypted_runtime.planning.plan import plan_rows
 from encrypted_runtime.simulation.plots import (
     MOST_SIGNALS,
+    draw_comparison,
     draw_error,
     draw_signal,
     html_image,
     label_axes,
 )
-from encrypted_runtime.simulation.tables import error_rows, gap_name, timing_rows
+from encrypted_runtime.simulation.tables import comparison_rows, error_rows, gap_name, timing_rows
 from scenarios.report.loop_plots import LoopPlots
 from synthesis import Certificate, Design, certify
 from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
@@ -60,6 +61,7 @@ def report_html(run: Run, design: Design | None) -> str:
     gains = ("gains", "encrypted" if run.plan.hide_gains else "sent in the clear")
     sections = [
         _verdict(run, certificate),
+        _comparison(run),
         "<h2>What was understood</h2>" + html_table(_understood(run)),
         _section(
             "Trajectories",
@@ -89,7 +91,7 @@ def report_html(run: Run, design: Design | None) -> str:
         ),
         "<h2>Parameters</h2>" + html_table([encryption, ("mode", run.plan.mode), gains]),
         "<h2>What the server sees</h2>" + html_table(visibility),
-        "<p>Encryption does not stop a dishonest server from disturbing the plant.</p>",
+        f"<p>{_dishonest(run)}</p>",
     ]
     controller = run.controller.name or "a controller"
     return _PAGE.format(
@@ -100,6 +102,23 @@ def report_html(run: Run, design: Design | None) -> str:
         style=resources.files("scenarios.report").joinpath("report.css").read_text(),
         body="\n".join(sections),
     )
+
+
+def _comparison(run: Run) -> str:
+    if not run._compared:
+        return ""
+    header, *rows = comparison_rows(run)
+    lead = "A cross marks where the plant side stopped the run."
+    plot = _panel(lambda axes: draw_comparison(axes, run), "The error under each set-up")
+    return _section("The same attack under each set-up", lead, plot) + html_table(rows, header)
+
+
+def _dishonest(run: Run) -> str:
+    if run.plan.distrust_server:
+        return "A dishonest server can stop this loop, but not take its input past the tolerance."
+    if run.plan.monitor:
+        return "A dishonest server can disturb the plant, up to the bound given for one above."
+    return "With no monitor, a dishonest server can choose any input within the ranges."
 
 
 def _understood(run: Run) -> list[tuple[str, str]]:
@@ -114,7 +133,18 @@ def _understood(run: Run) -> list[tuple[str, str]]:
 
 def _verdict(run: Run, certificate: Certificate) -> str:
     error, tolerance = f"{run.max_input_error:.3g}", f"{run.plan.tolerance:.3g}"
-    if run.stopped:
+    if run.attack and run.attack.began_s is not None:
+        within, caught = run.max_input_error <= run.plan.tolerance, run.attack.caught_s is not None
+        kind = "good" if within and caught else "unproved" if within else "bad"
+        title = f"The attack was {'' if caught else 'not '}caught, and the input "
+        title += "stayed within the tolerance" if within else "left the tolerance"
+        detail = (
+            f"Attack: {run.attack}. The input strayed by at most {error}, and the tolerance is "
+            f"{tolerance}."
+        )
+        if run.stopped and not caught:
+            detail += f" The run was {run.stopped}"
+    elif run.stopped:
         kind, title, detail = (
             "bad",
             "The run did not succeed",
@@ -133,7 +163,7 @@ def _verdict(run: Run, certificate: Certificate) -> str:
             f"{' on the model' if run.actual_plant else ''} is proved stable, with pole radius "
             f"{radius_text(certificate.pole_radius)}."
         )
-    if not run.stopped:
+    if run.attack or not run.stopped:
         detail += f" The largest gap in {gap_name(run)} was {run.max_output_gap:.3g}."
     box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
     return box + html_notes([*run.warnings, *certificate.warnings])

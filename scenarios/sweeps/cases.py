@@ -7,7 +7,7 @@ import json
 import math
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -35,7 +35,7 @@ FIGURES = (
     "bytes_per_step",
     "max_output_gap",
 )
-_OPTIONAL = ("actual_plant",)
+_OPTIONAL = ("actual_plant", "attack")
 # The precision of the exact arithmetic is global, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -105,7 +105,7 @@ def run_case(case: Case) -> Row:
     """Design, make a key and run, all inside the job. Only figures come back."""
     try:
         with _ONE_AT_A_TIME:
-            run = build_scenario(case.document, "case", case.read).run()
+            run = replace(build_scenario(case.document, "case", case.read), _compares=False).run()
     except RunStoppedError as error:
         assert error.run is not None
         run = error.run

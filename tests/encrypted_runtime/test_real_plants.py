@@ -48,7 +48,9 @@ def test_the_nonlinear_pendulum_is_balanced():
     assert "nonlinear" in run.warnings[0]
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted(BUILTIN.glob("*.toml"))])
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in BUILTIN.glob("*.toml")} - {"dc-motor-attack"})
+)
 def test_built_in_scenarios_settle_on_their_reference(name):
     run = scenarios.load_scenario(name).run()
     assert run.max_input_error <= run.plan.tolerance

@@ -1,0 +1,139 @@
+"""A dishonest server, simulated: it changes replies on their way, as ciphertexts and with no key."""
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cipherloop_core.arrays import as_number, as_positive, per_signal
+from cipherloop_core.errors import InputError, located
+from cipherloop_core.formats.schema import Schema
+from encrypted_runtime.crypto.parameters import STATE_UNIT
+from encrypted_runtime.crypto.scheme import Ciphertext, Scheme, new_ciphertext
+from encrypted_runtime.planning.plan import Program
+from plants import Plant
+
+_LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reply:
+    """One step's encrypted result, as an attack gets it. It can be changed and kept, but not read."""
+
+    _parts: list[Ciphertext] = field(repr=False)
+    _scheme: Scheme = field(repr=False)
+    _program: Program = field(repr=False)
+    # What it is still to be multiplied by.
+    _factor: Fraction = Fraction(1)
+
+    def plus(self, bias: ArrayLike) -> "Reply":
+        """The reply that gives this much more ``u``: one number, or one for each input."""
+        program, scheme, modulus = self._program, self._scheme, float(self._scheme.modulus)
+        output = program.ports.output
+        values = np.linalg.pinv(output) @ per_signal("the bias", bias, len(output), "input")
+        values = np.fmod(values * program.scales.result * program.reply_factor, modulus)
+        values = np.rint(values - modulus * np.rint(values / modulus))[:, None]
+        parts = self._multiplied()
+        for part, term in zip(parts, program.layout.pack_results(values), strict=True):
+            # The encoder takes only a share of the modulus.
+            share = scheme.encode(np.floor(term / STATE_UNIT))
+            for plain in (*[share] * STATE_UNIT, scheme.encode(term % STATE_UNIT)):
+                scheme.ops.add_plain_inplace(part, plain)
+        return Reply(parts, scheme, program)
+
+    def times(self, factor: float) -> "Reply":
+        """The reply times a whole number other than 0. A ciphertext cannot be divided."""
+        total = self._factor * _fraction(factor)
+        if total.denominator != 1 or not total:
+            raise InputError(
+                f"a reply cannot be multiplied by {factor}. Give a whole number, not 0."
+            )
+        return Reply(self._parts, self._scheme, self._program, total)
+
+    def _multiplied(self) -> list[Ciphertext]:
+        plain = self._scheme.encode(np.array([float(abs(self._factor))]))
+        parts = [new_ciphertext() for _ in self._parts]
+        for old, new in zip(self._parts, parts, strict=True):
+            self._scheme.ops.multiply_plain(old, plain, new)
+            if self._factor < 0:
+                self._scheme.ops.negate_inplace(new)
+        return parts
+
+
+Tamper: TypeAlias = Callable[[float, Reply], Reply]
+
+
+class AttackTable(Schema):
+    kind: Literal["bias", "scale", "replay"]
+    size: Any
+    time: Any = 0.0
+    doubling_s: Any = None
+
+
+class Attacker:
+    """`began` is the first step whose reply was changed, once there is one."""
+
+    def __init__(self, attack: Mapping[str, Any] | Tamper, plant: Plant) -> None:
+        self._period_s, self._step, self.reply_factor = plant.dt, 0, 1
+        self.began: int | None = None
+        self.kind = "function"
+        self._tamper = attack if callable(attack) else self._read(attack, plant)
+
+    def on_the_way(
+        self, scheme: Scheme, program: Program, parts: list[Ciphertext]
+    ) -> list[Ciphertext]:
+        honest = Reply(parts, scheme, program, Fraction(self.reply_factor))
+        reply = self._tamper(self._step * self._period_s, honest)
+        if not isinstance(reply, Reply):
+            raise InputError(f"the attack returned {reply!r}. Return a Reply, changed or not.")
+        if reply is not honest and self.began is None:
+            self.began = self._step
+        self._step += 1
+        return reply._parts if reply._factor == 1 else reply._multiplied()
+
+    @located("attack")
+    def _read(self, keys: Mapping[str, Any], plant: Plant) -> Tamper:
+        table = AttackTable.parse(dict(keys) if isinstance(keys, Mapping) else keys)
+        if (start_s := as_number("time", table.time)) < 0:
+            raise InputError(f"time is {start_s:g} s. Give one from 0 on.")
+        if table.doubling_s is not None and table.kind != "bias":
+            raise InputError("only a bias can double. Remove doubling_s.")
+        self.kind, first_s = table.kind, start_s - 1e-9 * plant.dt
+        if table.kind == "bias":
+            size = per_signal("size", table.size, plant.inputs, "input")
+            doubling_s = (
+                np.inf if table.doubling_s is None else as_positive("doubling_s", table.doubling_s)
+            )
+            return lambda t, reply: (
+                reply
+                if t < first_s
+                else reply.plus(size * 2 ** min((t - start_s) / doubling_s, 100))
+            )
+        if table.kind == "scale":
+            return self._scaling(as_number("size", table.size), first_s)
+        back = max(round(as_positive("size", table.size) / plant.dt), 1)
+        if back > _MOST_REPLAYED:
+            raise InputError(f"a replay goes back at most {_MOST_REPLAYED:,} steps. Lower size.")
+        kept = deque[Reply](maxlen=back + 1)
+
+        def replay(t: float, reply: Reply) -> Reply:
+            kept.append(reply)
+            return reply if t < first_s else kept[0]
+
+        return replay
+
+    def _scaling(self, size: float, first_s: float) -> Tamper:
+        """Honest replies are given the denominator as a factor, so that it can be left out."""
+        if abs(size) > 1000:
+            raise InputError(f"size is {size:g}. Give a factor of at most 1000.")
+        factor = _fraction(size) or Fraction(1, _LARGEST_DENOMINATOR)
+        self.reply_factor = factor.denominator
+        return lambda t, reply: reply if t < first_s else reply.times(float(factor))
+
+
+def _fraction(factor: float) -> Fraction:
+    return Fraction(as_number("the factor", factor)).limit_denominator(_LARGEST_DENOMINATOR)
