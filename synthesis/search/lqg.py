@@ -33,7 +33,11 @@ class Scaled:
 
     @classmethod
     def of(cls, plant: Plant, integral: bool, radius: float) -> "Scaled":
-        units = natural_units(plant, 1 - radius)
+        decay = 1 - radius
+        if plant.D.size > 1:
+            # Signals are weighed near the crossover, which is never below an unstable pole.
+            decay = max(decay, 1 - 1 / max(np.abs(np.linalg.eigvals(plant.A)).max(), 1))
+        units = natural_units(plant, decay)
         scaled = units.applied(plant)
         A, B, C, D = scaled.A, scaled.B, scaled.C, scaled.D
         integrated = np.zeros(plant.inputs, bool)

@@ -84,7 +84,7 @@ def test_mujocos_cart_pole_is_held_through_a_restart(tmp_path, terminal):
     ranges = {"output_range": [1, 0.5], "input_range": 100, "reference_range": [0.5, 0]}
     provision(
         plant,
-        stabilize(plant, pole_radius=0.98).controller,
+        stabilize(plant).controller,
         tmp_path,
         input_saturation=40,
         **ranges,
