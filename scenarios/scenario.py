@@ -178,7 +178,7 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
     if file.attack:
         options["attack"] = attack.model_dump(exclude={"compare"}, exclude_unset=True)
         Attacker(options["attack"], plant)
-    names_mode = "mode" in encryption.model_fields_set
+    names_mode = "mode" in encryption.model_fields_set or encryption.hide_state_matrix
     return Scenario(
         file.name or name, plant, nonlinear, controller, table, options, names_mode, attack.compare
     )

@@ -66,6 +66,7 @@ class EncryptionTable(Schema):
     tolerance: Any = None
     input_quantum: Any = None
     rekey_every: Any = None
+    hide_state_matrix: bool = False
     monitor: bool = True
     distrust_server: bool = False
 

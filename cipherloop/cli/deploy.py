@@ -56,6 +56,7 @@ def provision(
         typer.Option(metavar="recursive|reencrypt", help="Default: the first that suits."),
     ] = None,
     hide_gains: Annotated[bool, typer.Option(help="Encrypt the gains too.")] = True,
+    hide_state_matrix: Annotated[bool, _flag("--hide-state-matrix", "Encrypt F too.")] = False,
     input_quantum: Annotated[str | None, _values("Round u to multiples of this.")] = None,
     rekey_every: Annotated[int | None, typer.Option(hidden=True)] = None,
     dt: Period = None,
@@ -87,6 +88,8 @@ def provision(
         "scheme": scheme,
     }
     options |= {"monitor": monitor, "distrust_server": distrust_server, "hide_gains": hide_gains}
+    options["hide_state_matrix"] = hide_state_matrix
+    mode = mode or ("recursive" if hide_state_matrix else None)
     model, given = read_loop(plant, controller, dt, continuous)
     given, options["mode"] = _as_it_runs(model, given, mode, monitor, anti_windup, generic)
     plan = cipherloop.provision(model, given, output, anti_windup=anti_windup, **options)

@@ -16,4 +16,8 @@ def step_cost_us(
     batch = encrypt + 4 * (add + by_constant) * (layout.depth > 1)
     batch += layout.groups * (layout.windows * (product + size * add) + decrypt)
     batch += feedback_terms * size * (add + by_constant)
+    if layout.hidden_feedback:
+        # For the heavier step of each pair, which does nearly all of it.
+        switches = layout.rows * (1 + len(layout.automorphisms) + 2 * layout.rows)
+        batch += switches * 80 * (parameters.primes + 1)
     return batch * layout.batches * parameters.primes * parameters.ring_degree / 2048

@@ -14,10 +14,17 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 
+# A hidden feedback is padded to at least so many, so that all short controllers look alike.
+LEAST_HIDDEN_LAGS = 4
+
 
 @dataclass(frozen=True)
 class Layout:
-    """`rows` results are computed from `taps` steps; `shared` puts them in one ciphertext."""
+    """`rows` results are computed from `taps` steps; `shared` puts them in one ciphertext.
+
+    With `hidden_feedback` the lags, ``taps - 1``, are a power of two, twice which divides the
+    stride, and there is one window.
+    """
 
     ring_degree: int
     channels: int
@@ -26,6 +33,7 @@ class Layout:
     loops: int
     depth: int
     shared: bool
+    hidden_feedback: bool = False
 
     @cached_property
     def windows(self) -> int:
@@ -42,8 +50,24 @@ class Layout:
         return 1 if self.shared else self.rows
 
     @cached_property
-    def stride(self) -> int:
+    def gain_length(self) -> int:
         return self.span * (self.rows // self.groups)
+
+    @cached_property
+    def stride(self) -> int:
+        unit = 2 * (self.taps - 1) if self.hidden_feedback else 1
+        return math.ceil(self.gain_length / unit) * unit
+
+    @property
+    def automorphisms(self) -> list[int]:
+        """Adding the image under each in turn clears all but every ``2 lags``-th coefficient."""
+        halvings = (self.taps - 1).bit_length()
+        return [(self.ring_degree >> i) + 1 for i in range(halvings * self.hidden_feedback)]
+
+    @property
+    def keys(self) -> int:
+        """One to relinearise, one for each automorphism, and two for each entry of the feedback."""
+        return (1 + len(self.automorphisms) + 2 * self.rows**2) * self.hidden_feedback
 
     @property
     def fits(self) -> bool:
@@ -66,7 +90,7 @@ class Layout:
     @cached_property
     def result_positions(self) -> Array:
         """The coefficients to read from a result, by row and then by loop."""
-        rows = np.arange(self.span - 1, self.stride, self.span)
+        rows = np.arange(self.span - 1, self.gain_length, self.span)
         return (rows[:, None] + self.stride * np.arange(self.batch_loops)).ravel()
 
     def pack_inputs(self, values: Array) -> list[Array]:
@@ -82,7 +106,25 @@ class Layout:
         padded = np.zeros((self.windows * self.depth, self.rows, self.channels))
         padded[: self.taps] = gains
         spans = padded.transpose(1, 0, 2).reshape(self.groups, -1, self.windows, self.span)
-        return list(spans[..., ::-1].transpose(0, 2, 1, 3).reshape(-1, self.stride))
+        return list(spans[..., ::-1].transpose(0, 2, 1, 3).reshape(-1, self.gain_length))
+
+    @property
+    def ahead(self) -> int:
+        """With a hidden feedback, how far below a result a share of the following one lies."""
+        return (self.taps - 1) // 2
+
+    def pack_feedback(self, now: Array, following: Array) -> list[Array]:
+        """From two of (lags, rows, rows) to a polynomial for each row and then each column.
+
+        A window holds that column's result of lag 2 b at power b, and of lag 2 b + 1 at lags + b.
+        Their product has the sum over `now` where the result goes, and `ahead` of it the other.
+        """
+        lags = np.arange(len(now))
+        polynomials = np.zeros((self.rows**2, self.ring_degree))
+        for offset, terms in ((0, now), (self.ahead, following)):
+            powers = self.span - 1 - offset - lags // 2 - lags % 2 * len(lags)
+            polynomials[:, powers] = np.where(powers < 0, -1, 1) * terms.reshape(len(lags), -1).T
+        return list(polynomials)
 
     def pack_results(self, values: Array) -> list[Array]:
         """From (rows, loops) to one polynomial for each batch and group, in that order."""

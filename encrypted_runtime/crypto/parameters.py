@@ -16,14 +16,25 @@ RINGS = (
     (2048, (53,)),
     (4096, (60,)),
     (4096, (45, 44, 17)),
+    (8192, (46, 46, 17)),
     (8192, (60, 60, 17)),
 )
 # Within SEAL's own table of 2018 only. They are never planned, but older plant sides send them.
 _OLDER_RINGS = ((1024, (27,)), (2048, (54,)), (4096, (46, 46, 17)))
+# For a hidden F, which does switch keys. The noise of that is the other primes over the last, so
+# the first set suits long controllers, and the second leaves more bits to short ones.
+SWITCHING_RINGS = (
+    (4096, (55, 51)),
+    (4096, (60, 45)),
+    (4096, (43, 42, 19)),
+    (8192, (46, 46, 60)),
+)
 # SEAL's fresh symmetric noise is a centred binomial in each coefficient.
 NOISE_STD = math.sqrt(10.5)
 # CKKS encodes through an FFT in doubles, which rounds back to the exact integers up to this size.
 EXACT_ENCODING = 2.0**47
+# Beyond this those doubles are the limit, and more bits add nothing.
+_MOST_CKKS_BITS = 92
 MAX_PLAIN_BITS = 59
 # States are sent divided by this, as the encoder takes only a quarter of the modulus.
 STATE_UNIT = 4
@@ -93,12 +104,27 @@ class Parameters:
         return (1.3 * overflow + self.primes * n**1.5) * self._noise_unit
 
     @property
+    def switching_std(self) -> float:
+        """Noise of one key switch: each prime's residues meet a key's noise, and are divided by the
+        last prime with rounding. SEAL takes residues from 0 up, so their mean square is a third.
+        """
+        squares = sum(4.0 ** (bits - self.prime_bits[-1]) for bits in self.prime_bits[:-1])
+        return 1.05 * math.sqrt(self.ring_degree * (NOISE_STD**2 * squares / 3 + 1 / 12))
+
+    @property
+    def key_bytes(self) -> int:
+        """Memory for one key that switches."""
+        return 2 * 8 * self.ring_degree * self.primes * (self.primes + 1)
+
+    @property
     def _noise_unit(self) -> float:
         return 1.002 * 2.0 ** (self.plain_bits - self.cipher_bits) if self.plain_bits else 1.0
 
 
-def served_sets(scheme: str) -> list[Parameters]:
+def served_sets(scheme: str, switching: bool) -> list[Parameters]:
     """Every set that an evaluator accepts."""
+    if switching:
+        return parameter_sets(scheme, SWITCHING_RINGS * (scheme == "ckks"))
     return parameter_sets(scheme, (*RINGS, *_OLDER_RINGS))
 
 
@@ -107,7 +133,8 @@ def parameter_sets(
 ) -> list[Parameters]:
     """Every set that a plan may use."""
     if scheme == "ckks":
-        return [Parameters(scheme, *ring) for ring in rings]
+        sets = [Parameters(scheme, *ring) for ring in rings]
+        return [parameters for parameters in sets if parameters.cipher_bits <= _MOST_CKKS_BITS]
     sets = []
     for degree, prime_bits in rings:
         most = min(Parameters(scheme, degree, prime_bits).cipher_bits - 1, MAX_PLAIN_BITS)

@@ -46,6 +46,7 @@ class Scheme(ABC):
                 f"SEAL refuses {parameters}: {self.context.parameters_error_message()}"
             )
         self.primes = [prime.value() for prime in primes[: parameters.primes]]
+        self.special_prime = primes[-1].value()
         self.ops = sealapi.Evaluator(self.context)
         self._incoming, self._outgoing = ScratchFile(), ScratchFile()
         self._screens: dict[tuple[int, bool], Screen] = {}
@@ -70,7 +71,7 @@ class Scheme(ABC):
 
     def from_bytes(self, data: bytes, size: int = 2, seeded: bool = True) -> Ciphertext:
         """Load a peer's ciphertext of exactly that form, or raise `MalformedError`."""
-        return self._load(self._screen(size, seeded)(data))
+        return self.load_screened(new_ciphertext(), self.screen(size, seeded)(data))
 
     def seeded_pad(self, seeded_zero: bytes) -> Callable[[Array], bytes]:
         """A function, to call once, that puts a message into this seeded encryption of zero.
@@ -78,30 +79,29 @@ class Scheme(ABC):
         Adding a plaintext changes only a ciphertext's first polynomial. The seed still stands for
         the second, so SEAL's sum can go back in its place.
         """
-        screen = self._screen(2, True)
+        screen = self.screen(2, True)
         form, first = bytearray(screen(seeded_zero)), screen.first_polynomial
-        unused = [self._load(form)]
+        unused = [self.load_screened(new_ciphertext(), form)]
 
         def seal(coefficients: Array) -> bytes:
             pad = unused.pop()
             self.ops.add_plain_inplace(pad, self.encode(coefficients))
-            form[first] = self._screen(2, False)(self.to_bytes(pad))[first]
+            form[first] = self.screen(2, False)(self.to_bytes(pad))[first]
             return bytes(form)
 
         return seal
 
-    def _screen(self, size: int, seeded: bool) -> Screen:
+    def screen(self, size: int, seeded: bool) -> Screen:
         if (size, seeded) not in self._screens:
             parms_id = self.context.first_parms_id()
             self._screens[size, seeded] = Screen(self.parameters, parms_id, size, seeded)
         return self._screens[size, seeded]
 
-    def _load(self, data: bytes | bytearray) -> Ciphertext:
-        ciphertext = new_ciphertext()
+    def load_screened(self, empty: Any, data: bytes | bytearray) -> Any:
         try:
-            self._incoming.load(data, partial(ciphertext.load, self.context))
+            self._incoming.load(data, partial(empty.load, self.context))
         except WriteError:
             raise
         except (RuntimeError, ValueError):
             raise MalformedError("a ciphertext's coefficients are out of range") from None
-        return ciphertext
+        return empty

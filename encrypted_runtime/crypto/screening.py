@@ -29,13 +29,28 @@ def version_conflict(theirs: str) -> str:
     return f"SEAL version is {theirs}, and the other side's {SEAL_VERSION}"
 
 
+def with_header(body: bytes) -> bytes:
+    return (
+        _HEADER.pack(_MAGIC, _HEADER.size, _MAJOR, _MINOR, _PLAIN, 0, _HEADER.size + len(body))
+        + body
+    )
+
+
 class Screen:
-    """Accepts ciphertexts of `size` polynomials; if `seeded`, with a seed for the second."""
+    """Accepts ciphertexts of `size` polynomials; if `seeded`, with a seed for the second.
+
+    Those that make up a key are `at_key_level`: they have the last prime too.
+    """
 
     def __init__(
-        self, parameters: Parameters, parms_id: list[int], size: int, seeded: bool
+        self,
+        parameters: Parameters,
+        parms_id: list[int],
+        size: int,
+        seeded: bool,
+        at_key_level: bool = False,
     ) -> None:
-        degree, primes = parameters.ring_degree, parameters.primes
+        degree, primes = parameters.ring_degree, parameters.primes + at_key_level
         self._words, self._seeded = (size - seeded) * degree * primes, seeded
         self._metadata = struct.pack(
             "<4Q?3QdQ", *parms_id, parameters.scheme == "ckks", size, degree, primes, 1.0, 1
@@ -45,6 +60,10 @@ class Screen:
         self.first_polynomial = slice(start, start + 8 * degree * primes)
         self._length = self._end + seeded * (_HEADER.size + 1 + _SEED_BYTES)
         self._inflater = zstandard.ZstdDecompressor(max_window_size=1 << 23)
+
+    def written(self, words: bytes) -> bytes:
+        """The unseeded ciphertext with these coefficients."""
+        return with_header(self._metadata + with_header(struct.pack("<Q", self._words) + words))
 
     def __call__(self, data: bytes) -> bytes:
         """The same ciphertext, uncompressed."""

@@ -47,6 +47,7 @@ def provision(
     hide_gains: bool = True,
     monitor: bool = False,
     distrust_server: bool = False,
+    hide_state_matrix: bool = False,
     input_quantum: ArrayLike | None = None,
     input_saturation: ArrayLike | None = None,
     input_min: ArrayLike | None = None,
@@ -81,6 +82,7 @@ def provision(
         remote=True,
         monitor=monitor,
         distrust_server=distrust_server,
+        hide_state_matrix=hide_state_matrix,
     )
     ranges = Ranges.of(controller, output_range, reference_range, input_range)
     controller = prepared(plant, controller, anti_windup, generic, limits is not None)
@@ -89,7 +91,7 @@ def provision(
     program, name = plan._program, secrets.token_hex(16)
     key = SecretKey(open_scheme(program.parameters))
     history = History(program, controller.references)
-    setup = make_setup(program, history, key.scheme.modulus, key.encrypt_to_bytes)
+    setup = make_setup(program, history, key, key.encrypt_to_bytes)
     sealed = Message(Kind.SETUP, 0, 0, codec.encode(setup)).pack()
     folders = new_credentials()
     folders["plant"] |= plant_files(plan, Terminals(rest, limits, 1), Provision(name, key))

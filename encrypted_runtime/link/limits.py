@@ -20,6 +20,7 @@ def require_servable(parameters: Parameters, layout: Layout, hidden: bool, terms
     if not layout.fits:
         raise MalformedError("the controller's description is inconsistent")
     memory = (layout.ciphertexts + terms) * parameters.ciphertext_bytes
+    memory += layout.keys * parameters.key_bytes
     _at_most("the memory in MiB", memory >> 20, MAX_PLANT_BYTES >> 20)
     reply = layout.batches * layout.groups * (parameters.ciphertext_bytes * (2 + hidden) // 3)
     _at_most("a step's reply in MiB", (reply >> 20) + 1, MAX_MESSAGE_BYTES >> 20)
@@ -32,7 +33,10 @@ def require_within_limits(parameters: Parameters, layout: Layout, hidden: bool, 
     require_servable(parameters, layout, hidden, terms)
     history = layout.windows * layout.depth - 1 + (layout.taps - 1) * layout.groups
     sealed = layout.groups * layout.windows + layout.batches * history
-    size = sealed * (parameters.ciphertext_bytes // 3 + 256)
+    size = (
+        sealed * (parameters.ciphertext_bytes // 3 + 256)
+        + (layout.keys + layout.rows) * parameters.key_bytes * layout.hidden_feedback
+    )
     _at_most("its state in MiB", (size >> 20) + 1, (MAX_MESSAGE_BYTES >> 20) - 1)
 
 

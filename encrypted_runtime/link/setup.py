@@ -19,6 +19,8 @@ class Setup(Generic[Sealed]):
     integers in `visible_gains`. `past_inputs` holds the latest steps' inputs, oldest first, and
     `transient` what to add to each of the first results; together they are the controller's state.
     A plant side that cannot work out what its last results add sends them, as `past_results`.
+    A hidden feedback is zero here, and is held by the evaluation `keys`. Those end with each row's
+    gains for the second step of a pair.
     """
 
     parameters: Parameters
@@ -29,3 +31,4 @@ class Setup(Generic[Sealed]):
     past_inputs: Sequence[Sequence[Sealed]]
     transient: Sequence[Sequence[Sealed]]
     past_results: Sequence[Sequence[Sealed]] = ()
+    keys: Sequence[bytes] = ()

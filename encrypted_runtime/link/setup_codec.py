@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from cipherloop_core.arrays import MAX_LOOPS, Array
-from encrypted_runtime.crypto.layout import Layout
+from encrypted_runtime.crypto.layout import LEAST_HIDDEN_LAGS, Layout
 from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, served_sets
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import MalformedError
@@ -43,6 +43,7 @@ class Description(BaseModel):
     past_results: _Index = 0
     # How many steps shorter than the history the transient is.
     elapsed: _Index = 0
+    hidden_feedback: bool = False
 
     @property
     def parameters(self) -> Parameters:
@@ -51,7 +52,12 @@ class Description(BaseModel):
     @property
     def layout(self) -> Layout:
         sizes = (self.channels, self.taps, self.rows, self.loops, self.depth)
-        return Layout(self.ring_degree, *sizes, self.shared)
+        return Layout(self.ring_degree, *sizes, self.shared, self.hidden_feedback)
+
+    @property
+    def key_parts(self) -> int:
+        """Each key has one for each prime, and each row's gains for a pair's second step another."""
+        return self.layout.keys * self.parameters.primes + self.rows * self.hidden_feedback
 
 
 class _Resume(BaseModel):
@@ -74,6 +80,7 @@ def encode(setup: Setup[bytes]) -> list[bytes]:
     ]
     description["past_steps"] = len(setup.past_inputs)
     later = {
+        "hidden_feedback": layout.hidden_feedback,
         "past_results": len(setup.past_results),
         "elapsed": layout.taps - 1 - len(setup.transient),
     }
@@ -83,6 +90,7 @@ def encode(setup: Setup[bytes]) -> list[bytes]:
         json.dumps(description, separators=(",", ":")).encode(),
         *setup.hidden_gains,
         *(gain.astype("<i8").tobytes() for gain in setup.visible_gains),
+        *setup.keys,
         *(
             part
             for step in (*setup.past_inputs, *setup.transient, *setup.past_results)
@@ -129,8 +137,17 @@ def describe(parts: Sequence[bytes]) -> Description:
     except ValidationError:
         raise MalformedError("the controller's description is damaged") from None
     parameters, layout = d.parameters, d.layout
-    if d.scheme not in SCHEMES or parameters not in served_sets(d.scheme):
+    if d.scheme not in SCHEMES or parameters not in served_sets(d.scheme, d.hidden_feedback):
         raise MalformedError("the parameters are not one of the 128-bit sets")
+    if d.hidden_feedback and (
+        d.taps - 1 < LEAST_HIDDEN_LAGS
+        or (d.taps - 1).bit_count() > 1
+        or d.feedback
+        or d.shared
+        or d.depth != d.taps
+        or not d.hidden
+    ):
+        raise MalformedError("the controller's description is inconsistent")
     require_servable(parameters, layout, d.hidden, len(d.feedback))
     consistent = d.depth <= d.taps and d.past_steps <= layout.windows * d.depth
     if (
@@ -148,7 +165,7 @@ def describe(parts: Sequence[bytes]) -> Description:
     sealed = layout.batches * (
         d.past_steps + (d.taps - 1 - d.elapsed + d.past_results) * layout.groups
     )
-    if len(parts) != 1 + layout.groups * layout.windows + sealed:
+    if len(parts) != 1 + layout.groups * layout.windows + d.key_parts + sealed:
         raise MalformedError("the setup has the wrong number of parts")
     return d
 
@@ -158,6 +175,7 @@ def decode(
 ) -> Setup[Ciphertext]:
     layout, rest = d.layout, iter(parts[1:])
     gains = [next(rest) for _ in range(layout.groups * layout.windows)]
+    keys = [next(rest) for _ in range(d.key_parts)]
     feedback = np.zeros((d.taps - 1, d.rows, d.rows))
     for *at, value in d.feedback:
         feedback[*at] = value
@@ -171,6 +189,7 @@ def decode(
         feedback,
         hidden_gains=[load(part) for part in gains if d.hidden],
         visible_gains=[_visible(part, d) for part in gains if not d.hidden],
+        keys=keys,
         past_inputs=steps(d.past_steps, layout.batches),
         transient=steps(d.taps - 1 - d.elapsed, layout.batches * layout.groups),
         past_results=steps(d.past_results, layout.batches * layout.groups),
@@ -178,7 +197,7 @@ def decode(
 
 
 def _visible(part: bytes, d: Description) -> Array:
-    if len(part) != 8 * d.layout.stride:
+    if len(part) != 8 * d.layout.gain_length:
         raise MalformedError("a gain has the wrong length")
     gain = np.frombuffer(part, "<i8").astype(float)
     if np.abs(gain).max() > d.parameters.largest_factor:

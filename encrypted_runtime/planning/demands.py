@@ -29,7 +29,8 @@ def plan_for(
 ) -> tuple[Plan, Demand]:
     stable_loop(plant, controller)
     if options.mode == "recursive":
-        forms = [recursive_form(controller, references)]
+        form = recursive_form(controller, references)
+        forms = [form.concealed() if options.hide_state_matrix else form]
     else:
         lengths = history_lengths(controller) if lags is None else [lags]
         forms = [reencrypting_form(controller, references, n) for n in lengths]

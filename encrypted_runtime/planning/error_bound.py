@@ -69,6 +69,11 @@ class ErrorModel:
     def hidden(self) -> bool:
         return self.options.hide_gains
 
+    @property
+    def _noisy_gains(self) -> int:
+        """How many encryptions of the gains reach a result. A hidden feedback has a second."""
+        return self.hidden + self.recurrence.hidden
+
     @cached_property
     def channel_signals(self) -> Array:
         """Picks each channel out of (u, y, v). A reference is the same in both loops."""
@@ -144,14 +149,16 @@ class ErrorModel:
         """The same from the gains. A hidden gain's noise couples the loops of a batch."""
         peak = self.exposure.peak
         energy = np.minimum(self.exposure.energy, layout.batch_loops * peak**2).sum(axis=1)
-        variance = self.hidden * parameters.noise_std**2 * layout.windows * layout.depth * energy
+        variance = (
+            self._noisy_gains * parameters.noise_std**2 * layout.windows * layout.depth * energy
+        )
         return variance, _rounded_gains(parameters, layout) * peak.sum(axis=1)
 
     def _gain_error_sum(self, parameters: Parameters, layout: Layout) -> float:
         """1-norm of the errors in all gains from one channel to one row."""
         count = layout.windows * layout.depth * layout.batch_loops
         noise = parameters.noise_std * math.sqrt(count) * (math.sqrt(count) + deviations(layout))
-        return _rounded_gains(parameters, layout) + self.hidden * noise
+        return _rounded_gains(parameters, layout) + self._noisy_gains * noise
 
     def thresholds(
         self, parameters: Parameters, layout: Layout, scales: Scales, ranges: Array
@@ -189,7 +196,7 @@ class ErrorModel:
         gains, variance = self.recurrence.gains, parameters.noise_std**2 * layout.depth
         squares, each_row = (gains**2).sum(axis=0), np.ones((layout.rows, 1))
         squares = each_row * squares.sum(axis=0) if layout.shared else squares
-        energy = self.hidden * layout.windows * layout.batch_loops * each_row * ranges**2
+        energy = self._noisy_gains * layout.windows * layout.batch_loops * each_row * ranges**2
         return (
             (variance * squares, parameters.rounding * np.abs(gains).sum(axis=0)),
             (variance * energy, _rounded_gains(parameters, layout) * each_row * ranges),
@@ -211,7 +218,7 @@ class ErrorModel:
         """The part of those that enters the recursion. `size` is the range of the results."""
         k, noise, rounding = deviations(layout), parameters.noise_std, parameters.rounding
         gain_error = 3 * rounding * math.sqrt(layout.stride)
-        gain_error += self.hidden * noise * (math.sqrt(layout.ring_degree) + k)
+        gain_error += self._noisy_gains * noise * (math.sqrt(layout.ring_degree) + k)
         cross = k * noise * math.sqrt(layout.windows * layout.depth) * gain_error
         cross += rounding * layout.channels * self._gain_error_sum(parameters, layout)
         product = self.hidden * k * math.sqrt(layout.windows) * parameters.product_std(layout.depth)
@@ -222,9 +229,11 @@ class ErrorModel:
             * (1 + self._feedback_norm * (not self.recurrence.echo))
         )
         carried = np.abs(self.recurrence.transient).max(initial=0) + self._feedback_norm * size
+        carried *= 1 + self._feedback_norm * self.recurrence.hidden
         # Decrypted results come back as an echo, or in the state that a restart rebuilds.
         returned = parameters.read_error * (1 if self.recurrence.echo else self._feedback_norm)
-        return float((cross + product + state + returned) / S + 2.0**-50 * carried)
+        switched = k * switching_noise(parameters, self.recurrence)
+        return float((cross + product + state + returned + switched) / S + 2.0**-50 * carried)
 
     @cached_property
     def _feedback_norm(self) -> float:
@@ -242,6 +251,25 @@ def deviations(layout: Layout) -> float:
     """How many standard deviations make every noise term of a step hold, but for 2^-40."""
     events = 16 * layout.loops * (layout.channels + 2 * layout.rows)
     return math.sqrt(2 * (FAILURE_BITS * math.log(2) + math.log(events)))
+
+
+def switching_noise(parameters: Parameters, recurrence: Recurrence) -> float:
+    """The standard deviation that a hidden feedback adds to a result, however the terms correlate.
+
+    A result is relinearised once. Isolating a pair leaves up to ``2 lags - 1`` switches' noise in
+    every coefficient, and each place in the window sums ``lags / 2`` of those. All places meet both
+    halves of the polynomial, whose product takes two more switches. The second step of a pair does
+    not get the first one's error through ``A[0]``, which counts as an error of its own.
+    """
+    if not recurrence.hidden:
+        return 0.0
+    lags, feedback = len(recurrence.feedback), recurrence.feedback
+    first, both = (
+        np.abs(part).sum(axis=(0, 2)).max()
+        for part in (feedback[:1], np.vstack([feedback, recurrence.following]))
+    )
+    switches = both * (1 + lags / 2 * (2 * lags - 1)) + 2 * recurrence.rows
+    return float(parameters.switching_std * switches * (1 + first))
 
 
 def _rounded_gains(parameters: Parameters, layout: Layout) -> float:

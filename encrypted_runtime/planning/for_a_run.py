@@ -136,8 +136,9 @@ class _Planner:
     ) -> Demand:
         (loop, seen), c = self.linear(form), self._conditions
         exposures = [run.exposure for run in runs]
-        if options.rekey_every is not None:
-            # The gains' noise changes with each key, so a smooth signal no longer cancels it.
+        if options.rekey_every is not None or form.hidden:
+            # The gains' noise changes with each key or step, so a smooth signal no longer cancels
+            # it.
             exposures += [Exposure.within(loop, run.peaks[: -form.rows], c.loops) for run in runs]
         exposure = Exposure(
             np.max([e.peak for e in exposures], axis=0),

@@ -32,17 +32,27 @@ class Options:
     monitor: bool = True
     distrust_server: bool = False
     reply_factor: int = 1
+    hide_state_matrix: bool = False
 
     def __post_init__(self) -> None:
         scheme = as_choice("scheme", self.scheme, SCHEMES)
         set_fields(self, scheme=scheme, mode=as_choice("mode", self.mode, MODES))
-        for name in ("hide_gains", "monitor", "distrust_server"):
+        for name in ("hide_gains", "monitor", "distrust_server", "hide_state_matrix"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
         if self.distrust_server and not self.monitor:
             raise InputError(
                 "distrust_server needs the monitor: with no controller of its own, the plant side "
                 "cannot tell a wrong reply from a right one. Turn monitor on, or drop the first."
+            )
+        if self.hide_state_matrix and (self.scheme, self.mode, self.hide_gains) != (
+            "ckks",
+            "recursive",
+            True,
+        ):
+            raise InputError(
+                'hide_state_matrix needs scheme = "ckks", mode = "recursive" and hidden gains. Set '
+                "those; or drop it, as re-encrypting mode with hidden gains hides F anyway."
             )
         if self.tolerance is not None:
             set_fields(self, tolerance=as_positive("tolerance", self.tolerance))

@@ -11,7 +11,7 @@ from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import Parameters, parameter_sets
+from encrypted_runtime.crypto.parameters import Parameters, parameter_sets, served_sets
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.link.limits import require_within_limits
@@ -75,7 +75,8 @@ def choose(
     if not choices:
         raise InfeasibleError(
             f"{loops:,} loop(s) of this controller need over {_MOST_BYTES >> 30} GiB of "
-            "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one."
+            "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one"
+            + (", or drop hide_state_matrix." if options.hide_state_matrix else ".")
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
     if options.distrust_server or not options.monitor:
@@ -100,19 +101,25 @@ def choose(
 def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[Parameters, Layout]]:
     taps, rows, channels = form.gains.shape
     depths = {math.ceil(taps / 2**power) for power in range(taps.bit_length() + 1)}
+    # The depth that a tolerance needs would say something about a hidden controller.
+    depths = {taps} if form.hidden else depths if options.packed else {1}
+    largest = np.abs([form.feedback, form.following] if form.hidden else form.feedback).max(
+        initial=0
+    )
     # Results can share a ciphertext only if none of them recirculates.
     sharing = {False, rows > 1 and form.echo and options.packed}
-    for parameters, depth, shared in itertools.product(
-        parameter_sets(options.scheme), sorted(depths) if options.packed else [1], sorted(sharing)
-    ):
-        layout = Layout(parameters.ring_degree, channels, taps, rows, loops, depth, shared)
-        encodable = np.abs(form.feedback).max(initial=0) <= parameters.largest_factor
-        if (
-            encodable
-            and layout.fits
-            and layout.ciphertexts * parameters.ciphertext_bytes < _MOST_BYTES
-        ):
+    sets = served_sets(options.scheme, True) if form.hidden else parameter_sets(options.scheme)
+    for parameters, depth, shared in itertools.product(sets, sorted(depths), sorted(sharing)):
+        layout = Layout(
+            parameters.ring_degree, channels, taps, rows, loops, depth, shared, form.hidden
+        )
+        size = layout.ciphertexts * parameters.ciphertext_bytes + layout.keys * parameters.key_bytes
+        if largest <= parameters.largest_factor and layout.fits and size < _MOST_BYTES:
             yield parameters, layout
+
+
+def _visible_terms(form: Recurrence) -> int:
+    return 0 if form.hidden else int(np.count_nonzero(form.feedback))
 
 
 def _servable(
@@ -121,8 +128,7 @@ def _servable(
     kept, excess = [], None
     for form, parameters, layout in choices:
         try:
-            terms = int(np.count_nonzero(form.feedback))
-            require_within_limits(parameters, layout, options.hide_gains, terms)
+            require_within_limits(parameters, layout, options.hide_gains, _visible_terms(form))
             kept.append((form, parameters, layout))
         except MalformedError as error:
             excess = excess or error
@@ -193,4 +199,4 @@ def _strays(
 
 
 def _cost(hidden: bool, form: Recurrence, parameters: Parameters, layout: Layout) -> float:
-    return step_cost_us(parameters, layout, hidden, int(np.count_nonzero(form.feedback)))
+    return step_cost_us(parameters, layout, hidden, _visible_terms(form))

@@ -78,6 +78,11 @@ class Plan:
         return self._program.hidden
 
     @property
+    def hide_state_matrix(self) -> bool:
+        """Whether `F` is encrypted in recursive mode."""
+        return self._program.layout.hidden_feedback
+
+    @property
     def monitor(self) -> bool:
         """Whether the plant side holds the controller, and checks each reply against it."""
         return self._program.thresholds is not None
@@ -116,9 +121,10 @@ class Plan:
     @property
     def visible(self) -> tuple[str, ...]:
         """What the server can see."""
+        rounded = " rounded up" * self.hide_state_matrix
         sizes = (
             "encryption parameters",
-            "controller order, numbers of signals and loops",
+            f"controller order{rounded}, numbers of signals and loops",
             "timing",
         )
         return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
@@ -128,7 +134,9 @@ class Plan:
 
     def _coefficients(self) -> list[tuple[str, bool]]:
         echo = self._program.ports.echo
-        items = [("state matrix F", self.hide_gains and echo)]
+        items = [("state matrix F", self.hide_state_matrix or (self.hide_gains and echo))]
+        if self.hide_state_matrix:
+            return [*items, ("gains G, P, H, J, Q", True)]
         if self.generic and not echo:
             items.append(
                 (f"that F is generic: delays and {self._integrators} integrator(s)", False)

@@ -6,7 +6,7 @@
 ciphertexts; what recirculates is multiplied by integers alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flint import fmpq_mat
@@ -14,6 +14,7 @@ from flint import fmpq_mat
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
+from encrypted_runtime.crypto.layout import LEAST_HIDDEN_LAGS
 from synthesis import Controller
 
 
@@ -42,7 +43,7 @@ class Recurrence:
 
     `references` lists the entries of ``r`` that follow ``y`` in ``w``. With `echo`, ``v[k-1]``
     follows them, encrypted afresh, and the feedback is zero. `readout` gives ``v`` from the
-    controller's own state, ``y`` and those references.
+    controller's own state, ``y`` and those references. `hidden` is true once it is `concealed`.
     """
 
     feedback: Array
@@ -52,6 +53,7 @@ class Recurrence:
     references: Array
     readout: Array
     echo: bool = False
+    hidden: bool = False
 
     @property
     def rows(self) -> int:
@@ -70,7 +72,24 @@ class Recurrence:
     @property
     def ports(self) -> Ports:
         memory = int(np.flatnonzero(self.feedback.any(axis=(1, 2))).max(initial=-1)) + 1
+        memory = len(self.feedback) if self.hidden else memory
         return Ports(self.outputs, self.references, self.echo, self.output, memory)
+
+    @property
+    def following(self) -> Array:
+        """The feedback from the same past results to ``v[k+1]``."""
+        later = np.concatenate([self.feedback[1:], 0 * self.feedback[:1]])
+        return np.asarray(self.feedback[0] @ self.feedback + later)
+
+    def concealed(self) -> "Recurrence":
+        """For a hidden feedback: with zeros up to a number of lags that is a power of two."""
+        lags = 1 << (max(len(self.feedback), LEAST_HIDDEN_LAGS) - 1).bit_length()
+
+        def padded(part: Array) -> Array:
+            return np.concatenate([part, np.zeros((lags - len(self.feedback), *part.shape[1:]))])
+
+        feedback, gains, transient = map(padded, (self.feedback, self.gains, self.transient))
+        return replace(self, feedback=feedback, gains=gains, transient=transient, hidden=True)
 
     def largest_results(self, ranges: Array) -> Array:
         """The most that each can be, if the channels and the earlier results are within `ranges`."""

@@ -20,7 +20,7 @@ from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.endpoints import SeededSensor, Sensor
 from encrypted_runtime.plant_side.history import History
 from encrypted_runtime.plant_side.monitor import Monitor
-from encrypted_runtime.plant_side.sealing import make_setup, seal_results
+from encrypted_runtime.plant_side.sealing import make_setup, seal_results, seal_transient
 from encrypted_runtime.server.evaluator import Evaluator
 
 
@@ -58,7 +58,7 @@ class LocalLink:
 
     def start(self, key: SecretKey) -> None:
         self._key, self._sensor = key, Sensor(self._program, key)
-        setup = make_setup(self._program, self._history, key.scheme.modulus, key.encrypt)
+        setup = make_setup(self._program, self._history, key, key.encrypt)
         self._evaluator = Evaluator(setup, key.scheme)
 
     def resume(self) -> None:
@@ -110,9 +110,7 @@ class RemoteLink:
         if self._provision:
             self.resume()
         else:
-            self._setup = make_setup(
-                self._program, self._history, key.scheme.modulus, key.encrypt_to_bytes
-            )
+            self._setup = make_setup(self._program, self._history, key, key.encrypt_to_bytes)
             self._sent.extend(self._setup.past_inputs)
             self._queue(Kind.SETUP, codec.encode(self._setup))
         # A tight timeout is meant for steps, and a provisioned rig's first contact may take longer.
@@ -137,7 +135,15 @@ class RemoteLink:
             left = setup.transient[history.steps - self._keyed_at :]
             setup = replace(setup, transient=left, past_results=seal(history.past_results()))
         else:
-            setup = replace(setup, transient=seal(Monitor(program, history).pending()))
+            setup = replace(
+                setup,
+                transient=seal_transient(
+                    program,
+                    Monitor(program, history).pending(),
+                    key.scheme.modulus,
+                    key.encrypt_to_bytes,
+                ),
+            )
         self._queue(Kind.SETUP, codec.encode(setup))
 
     def prepare(self) -> None:

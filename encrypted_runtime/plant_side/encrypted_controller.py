@@ -77,6 +77,7 @@ class EncryptedController:
         generic: bool = False,
         monitor: bool = True,
         distrust_server: bool = False,
+        hide_state_matrix: bool = False,
     ) -> None:
         operating_point = point_of(plant, operating_point)
         plant, controller = as_loop(plant, controller)
@@ -92,6 +93,7 @@ class EncryptedController:
             remote=bool(remote),
             monitor=monitor,
             distrust_server=distrust_server,
+            hide_state_matrix=hide_state_matrix,
         )
         controller = prepared(plant, controller, anti_windup, generic, limited=True)
         ranges = Ranges.of(controller, output_range, reference_range, input_range)

@@ -1,11 +1,15 @@
 """Turn a program and the plant side's recent signals into what the evaluator is told."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.parameters import STATE_UNIT
+from encrypted_runtime.crypto.scheme import new_ciphertext
+from encrypted_runtime.crypto.secret.key import SecretKey
+from encrypted_runtime.crypto.secret.product_keys import evaluation_keys
 from encrypted_runtime.link.setup import Sealed, Setup
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.history import History
@@ -13,7 +17,7 @@ from encrypted_runtime.plant_side.monitor import Monitor
 
 
 def make_setup(
-    program: Program, history: History, modulus: int, encrypt: Callable[[Array], Sealed]
+    program: Program, history: History, key: SecretKey, encrypt: Callable[[Array], Sealed]
 ) -> Setup[Sealed]:
     """The work of whoever holds the controller, once for each key."""
     layout, scales, recurrence = program.layout, program.scales, program.recurrence
@@ -29,14 +33,22 @@ def make_setup(
     else:
         transient = Monitor(program, history).pending()
         results = transient[:0]
+    hidden_gains = [encrypt(gain) for gain in gains if program.hidden]
+    feedback, keys, modulus = recurrence.feedback, [], key.scheme.modulus
+    if layout.hidden_feedback:
+        factors = layout.pack_feedback(feedback, recurrence.following)
+        keys = evaluation_keys(key, layout.automorphisms, factors)
+        keys += [_gains_ahead(key, hidden_gains, weights) for weights in feedback[0]]
+        feedback = np.zeros_like(feedback)
     return Setup(
         program.parameters,
         layout,
-        recurrence.feedback,
-        hidden_gains=[encrypt(gain) for gain in gains if program.hidden],
+        feedback,
+        keys=keys,
+        hidden_gains=hidden_gains,
         visible_gains=[] if program.hidden else gains,
         past_inputs=[list(map(encrypt, program.polynomials(w))) for w in history.past_signals()],
-        transient=seal_results(program, transient, modulus, encrypt),
+        transient=seal_transient(program, transient, modulus, encrypt),
         past_results=seal_results(program, results, modulus, encrypt),
     )
 
@@ -45,7 +57,45 @@ def seal_results(
     program: Program, values: Array, modulus: int, encrypt: Callable[[Array], Sealed]
 ) -> list[list[Sealed]]:
     """`values` is (steps, rows, loops), in the units of the results."""
+    return [list(map(encrypt, _polynomials(program, step, modulus))) for step in values]
+
+
+def seal_transient(
+    program: Program, values: Array, modulus: int, encrypt: Callable[[Array], Sealed]
+) -> list[list[Sealed]]:
+    """The same; but under a hidden feedback each also carries its share of the following result."""
+    assert program.recurrence is not None
+    if not program.layout.hidden_feedback:
+        return seal_results(program, values, modulus, encrypt)
+    first, ahead = program.recurrence.feedback[0], program.layout.ahead
+    return [
+        [
+            encrypt(own + np.roll(share, -ahead))
+            for own, share in zip(
+                _polynomials(program, step, modulus),
+                _polynomials(program, first @ step, modulus),
+                strict=True,
+            )
+        ]
+        for step in values
+    ]
+
+
+def _polynomials(program: Program, results: Array, modulus: int) -> list[Array]:
     # Arithmetic is modular, so a state may wrap: only what is decrypted has to fit.
-    scaled = values * program.scales.result
+    scaled = results * program.scales.result
     centred = np.rint((scaled - float(modulus) * np.rint(scaled / float(modulus))) / STATE_UNIT)
-    return [list(map(encrypt, program.layout.pack_results(step))) for step in centred]
+    return program.layout.pack_results(centred)
+
+
+def _gains_ahead(key: SecretKey, gains: Sequence[Any], weights: Array) -> bytes:
+    """A sum of the gains' own ciphertexts, so that their noise follows the feedback as they do. A
+    fresh encryption of zero hides the weights.
+    """
+    scheme, total, term = key.scheme, key.encrypt_zero(), new_ciphertext()
+    for gain, weight in zip(gains, weights, strict=True):
+        if weight:
+            gain = scheme.from_bytes(gain) if isinstance(gain, bytes) else gain
+            scheme.ops.multiply_plain(gain, scheme.encode(np.array([weight])), term)
+            scheme.ops.add_inplace(total, term)
+    return scheme.to_bytes(total)

@@ -68,7 +68,7 @@ def _program(d: dict[str, Any]) -> Program:
     parameters = Parameters(
         **d["parameters"] | {"prime_bits": tuple(d["parameters"]["prime_bits"])}
     )
-    if parameters not in served_sets(parameters.scheme):
+    if parameters not in served_sets(parameters.scheme, d["layout"]["hidden_feedback"]):
         raise ValueError
     arrays = {
         "references": np.array(d["ports"]["references"], int),

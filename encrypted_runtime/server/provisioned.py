@@ -10,6 +10,7 @@ from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link import provision_files as files
 from encrypted_runtime.link import setup_codec as codec
 from encrypted_runtime.link.messages import Message
+from encrypted_runtime.server.evaluator import Evaluator
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ def load_provisioned(folder: PathLike) -> Provisioned | None:
     try:
         parts = Message.unpack(sealed).parts
         description = codec.describe(parts)
-        codec.decode(description, parts, open_scheme(description.parameters).from_bytes)
+        scheme = open_scheme(description.parameters)
+        Evaluator(codec.decode(description, parts, scheme.from_bytes), scheme)
     except MalformedError as error:
         raise InputError(f"{found} cannot be served: {error}. {files.REMEDY}") from None
     return Provisioned(document["name"], parts)

@@ -145,6 +145,7 @@ class RunRecord:
             "mode",
             "hide_gains",
             "generic",
+            "hide_state_matrix",
             "monitor",
             "distrust_server",
             "ring_degree",

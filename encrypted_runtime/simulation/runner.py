@@ -58,6 +58,7 @@ def simulate(
     generic: bool = False,
     monitor: bool = True,
     distrust_server: bool = False,
+    hide_state_matrix: bool = False,
     attack: Mapping[str, Any] | Callable[[float, Reply], Reply] | None = None,
     trajectory_file: PathLike | None = None,
     planning_progress: Callable[[int, int], None] | None = None,
@@ -84,6 +85,8 @@ def simulate(
         controller, and sends ``u`` back encrypted.
     hide_gains
         Encrypt the controller's gains as well as its signals.
+    hide_state_matrix
+        In recursive mode under CKKS, encrypt `F` too. A step then costs several times as much.
     loops, initial_spread
         Run this many plants under the one controller. Each starts at `initial_state` plus a uniform
         offset of half-width `initial_spread`.
@@ -177,6 +180,7 @@ def simulate(
         remote=bool(remote),
         monitor=monitor,
         distrust_server=distrust_server,
+        hide_state_matrix=hide_state_matrix,
         reply_factor=attacker.reply_factor if attacker else 1,
     )
     require_recordable(conditions, 2, record_states)

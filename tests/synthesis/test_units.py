@@ -67,8 +67,8 @@ def test_metres_and_pascals_get_the_verdict_of_millimetres_and_bars():
 
 
 def test_a_pendulum_with_both_outputs_is_not_slowed_to_flatter_its_peak():
-    single = plants.cart_pendulum(dt=0.02)
-    plant = plants.state_space(single.A, single.B, np.eye(4)[[0, 2]], dt=0.02)
+    single = cipherloop.cart_pendulum(dt=0.02)
+    plant = cipherloop.state_space(single.A, single.B, np.eye(4)[[0, 2]], dt=0.02)
     certificate = stabilize(plant).certificate
     assert certificate.pole_radius < 0.99
     assert certificate.peak_sensitivity < 10
