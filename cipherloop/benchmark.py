@@ -87,6 +87,11 @@ def tables() -> dict[str, list[Case]]:
     ]
     return {
         "Schemes and modes": [*schemes, Case("CKKS, a product for each gain", unpacked)],
+        "Trust": [
+            Case("hidden state matrix", replace(_PENDULUM, hide_state_matrix=True)),
+            Case("distrusted server", replace(_PENDULUM, distrust_server=True)),
+            Case("no monitor", replace(_PENDULUM, monitor=False)),
+        ],
         "Controller order": orders,
         "Loops": [Case(f"{loops:,} loop(s)", loops=loops) for loops in (1, 16, 128, 512, 2048)],
     }

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 import re
 import reprlib
 from typing import Any, TypeAlias
@@ -192,3 +193,17 @@ def _place(name: str, index: tuple[int, ...]) -> str:
 
 def _size(matrix: Array) -> str:
     return f"{matrix.shape[0]} x {matrix.shape[1]}"
+
+
+class Within:
+    """A test that no entry's size is above its row's limit. It is asked at every step of a run."""
+
+    def __init__(self, limits: Array, columns: int) -> None:
+        self._limits = limits[:, None]
+        # For a few numbers, one call to NumPy costs more than all of them do in Python.
+        self._few = limits.tolist() if columns == 1 and len(limits) < 30 else None
+
+    def __call__(self, values: Array) -> bool:
+        if self._few:
+            return all(map(operator.le, map(abs, values.ravel().tolist()), self._few))
+        return bool((np.abs(values) <= self._limits).all())

@@ -27,16 +27,17 @@ class Ckks(Scheme):
         self._bins = np.array(powers) // 4
         self._slots = np.argsort(self._bins)
         self._twist = np.exp(1j * np.pi * np.arange(degree // 2) / degree)
-        self._x = self.encode(np.array([0.0, 1.0]))
+        self._x, self._constant = self.encode(np.array([0.0, 1.0])), sealapi.Plaintext()
 
     def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
         if len(coefficients) > _SHORT:
             return super().add_message(pad, coefficients)
         # Horner's rule on the pad is cheaper than an FFT. It only rotates the pad's randomness.
-        for power in reversed(range(len(coefficients))):
-            self.ops.add_plain_inplace(pad, self.encode(coefficients[power : power + 1]))
-            if power:
+        for place, value in enumerate(reversed(coefficients.tolist())):
+            if place:
                 self.ops.multiply_plain_inplace(pad, self._x)
+            self._encoder.encode(value, 1.0, self._constant)
+            self.ops.add_plain_inplace(pad, self._constant)
 
     def encode(self, coefficients: Array) -> Plaintext:
         plain = sealapi.Plaintext()
@@ -76,9 +77,10 @@ class Ckks(Scheme):
         ]
         carrier, half = sealapi.Ciphertext(), modulus // 2
 
-        def coefficient(position: int) -> int:
+        def combined(position: int) -> int:
             return sum([carrier[start + position] * weight for start, weight in remainders])
 
+        coefficient = combined if len(remainders) > 1 else carrier.__getitem__
         ops.transform_from_ntt(anchor, carrier)
         offsets = [(position, half - coefficient(position)) for position in positions]
 

@@ -1,7 +1,7 @@
 """Key switching under CKKS, with keys that a peer sent. ``secret/product_keys.py`` makes them."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,6 @@ from tenseal import sealapi
 
 from encrypted_runtime.crypto.scheme import Ciphertext, Scheme, new_ciphertext
 from encrypted_runtime.crypto.screening import Screen, with_header
-
-# A double holds so many bits of a constant exactly.
-_LIMB_BITS = 52
 
 
 def key_screen(scheme: Scheme) -> Screen:
@@ -30,29 +27,37 @@ class Switcher:
         for element, key in zip(automorphisms, keys, strict=False):
             slots[element // 2] = key
         self._galois = self._loaded(sealapi.GaloisKeys(), slots)
-        self._halves = [self._loaded(sealapi.RelinKeys(), [k]) for k in keys[len(automorphisms) :]]
+        self._halves = [self._loaded(sealapi.GaloisKeys(), [k]) for k in keys[len(automorphisms) :]]
         # The ciphertext (0, 1): a product with it moves each polynomial up a place.
         words = np.repeat([0, 1], primes * scheme.parameters.ring_degree).astype("<u8")
         self._raise = scheme.from_bytes(scheme.screen(2, False).written(words.tobytes()), 2, False)
-        # Each prime is 1 modulo the count, so this is minus its inverse.
-        inverse = (scheme.modulus - 1) >> len(automorphisms)
-        shifts = range(inverse.bit_length() - _LIMB_BITS, -_LIMB_BITS, -_LIMB_BITS)
-        limbs = [inverse & int((2**_LIMB_BITS - 1) * 2.0**shift) for shift in shifts]
-        self._inverse = [scheme.encode(np.array([-float(limb)])) for limb in limbs if limb]
         self._scratch = new_ciphertext()
 
-    def divided(self, ciphertext: Ciphertext) -> Ciphertext:
-        """Relinearised, and then ready for `interleaved`, each of whose sums doubles what it keeps.
+    def mover(self, power: int) -> Callable[[Ciphertext], Ciphertext]:
+        """A function that relinearises, multiplies by ``X^power`` and divides by `interleaved`'s D.
 
-        The division is modular, so it must come before the noise of those sums.
+        That division is modular, so it must come before the noise of the sums that it makes up for.
         """
-        ops, result, linear = self._ops, new_ciphertext(), new_ciphertext()
-        ops.relinearize(ciphertext, self._relinearising, linear)
-        ops.multiply_plain(linear, self._inverse[0], result)
-        for limb in self._inverse[1:]:
-            ops.multiply_plain(linear, limb, self._scratch)
-            ops.add_inplace(result, self._scratch)
-        return result
+        scheme, ops, degree = self._scheme, self._ops, self._scheme.parameters.ring_degree
+        monomial = scheme.encode(np.eye(1, degree, power % degree)[0] * (-1 if power < 0 else 1))
+        # The encoder is not exact for a constant this large, so its residues are scaled here.
+        inverses = [(pow(2, -len(self._automorphisms), prime), prime) for prime in scheme.primes]
+        words = [
+            monomial[i * degree + j] * inverse % prime
+            for i, (inverse, prime) in enumerate(inverses)
+            for j in range(degree)
+        ]
+        head = struct.pack("<5Qd", *scheme.context.first_parms_id(), len(words), 1.0)
+        body = with_header(struct.pack(f"<{1 + len(words)}Q", len(words), *words))
+        factor = scheme.load_screened(sealapi.Plaintext(), with_header(head + body))
+
+        def move(ciphertext: Ciphertext) -> Ciphertext:
+            result = new_ciphertext()
+            ops.relinearize(ciphertext, self._relinearising, result)
+            ops.multiply_plain_inplace(result, factor)
+            return result
+
+        return move
 
     def interleaved(self, first: Ciphertext, second: Ciphertext) -> Ciphertext:
         """Every D-th coefficient of the first, those halfway between of the second, and small
@@ -75,18 +80,15 @@ class Switcher:
 
     def products(self, ciphertext: Ciphertext, factors: range) -> list[Ciphertext]:
         """Its product with each of the hidden polynomials of these numbers."""
-        ops, both, first, results = self._ops, new_ciphertext(), new_ciphertext(), []
-        ops.multiply(ciphertext, self._raise, both)
+        ops, raised, results = self._ops, new_ciphertext(), []
+        ops.multiply(ciphertext, self._raise, raised)
+        raised.resize(2)
+        # The automorphism X -> X is a bare switch of the second polynomial: here c1, and then c0.
         for factor in factors:
             results.append(new_ciphertext())
-            ops.relinearize(both, self._halves[2 * factor + 1], results[-1])
-        # From (0, c0, c1), only c1 was switched. What is left is taken off, and moved up in turn.
-        both.resize(2)
-        ops.multiply(both, self._raise, first)
-        for factor, result in zip(factors, results, strict=True):
-            ops.relinearize(first, self._halves[2 * factor], self._scratch)
-            ops.sub_inplace(result, both)
-            ops.add_inplace(result, self._scratch)
+            ops.apply_galois(ciphertext, 1, self._halves[2 * factor + 1], results[-1])
+            ops.apply_galois(raised, 1, self._halves[2 * factor], self._scratch)
+            ops.add_inplace(results[-1], self._scratch)
         return results
 
     def _loaded(self, keys: Any, slots: list[list[bytes]]) -> Any:

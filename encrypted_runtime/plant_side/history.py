@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cipherloop_core.arrays import Array
+from cipherloop_core.arrays import Array, Within
 from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.planning.plan import Program
 
@@ -27,7 +27,7 @@ class History:
         self._older, self._newer = self.values[self._width :], self.values[: -self._width]
         self._past = self._older.reshape(-1, self._width, layout.loops)
         self.last_results = self._past[0, self._channels :]
-        self.steps = 0
+        self._in_range, self.steps = Within(program.ranges, layout.loops), 0
 
     def take_over(self, earlier: "History") -> None:
         """Go on from a history of the same controller, which did not take the cuts."""
@@ -52,9 +52,9 @@ class History:
 
     def check(self, verb: str) -> None:
         """Raise unless this step's signals and results are in range. `verb` goes with a result."""
-        inside = np.abs(self._newest) <= self._ranges
-        if np.count_nonzero(inside) == inside.size:
+        if self._in_range(self._newest):
             return
+        inside = np.abs(self._newest) <= self._ranges
         row, loop = np.argwhere(~inside)[0]
         value, limit = self._newest[row, loop], self._ranges[row, 0]
         self._newest[:] = 0

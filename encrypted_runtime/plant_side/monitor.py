@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cipherloop_core.arrays import Array
+from cipherloop_core.arrays import Array, Within
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.history import History, RangeError
 
@@ -22,6 +22,8 @@ class Monitor:
         recurrence, layout = program.recurrence, program.layout
         assert recurrence is not None
         self._recurrence, self._history, self._thresholds = recurrence, history, program.thresholds
+        if program.thresholds is not None:
+            self._plausible = Within(program.thresholds, layout.loops)
         weights = np.zeros((max(layout.taps, 2), layout.rows, layout.channels + layout.rows))
         weights[: layout.taps, :, : layout.channels] = recurrence.gains
         weights[1 : layout.taps, :, layout.channels :] = recurrence.feedback
@@ -45,10 +47,10 @@ class Monitor:
         return estimate
 
     def verify(self, results: Array, estimate: Array) -> None:
-        assert self._thresholds is not None
-        gaps = np.abs(results - estimate)
-        if np.count_nonzero(beyond := gaps > self._thresholds[:, None]):
-            row, loop = np.argwhere(beyond)[0]
+        if not self._plausible(results - estimate):
+            assert self._thresholds is not None
+            gaps = np.abs(results - estimate)
+            row, loop = np.argwhere(~(gaps <= self._thresholds[:, None]))[0]
             raise ImplausibleError(
                 f"the reply is {gaps[row, loop]:.3g} away from what the recent signals imply, "
                 f"where encryption explains at most {self._thresholds[row]:.3g}"

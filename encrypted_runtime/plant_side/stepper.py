@@ -49,6 +49,7 @@ class EncryptedStepper:
         program = self._program = plan._program
         self.scheme = provision.key.scheme if provision else open_scheme(program.parameters)
         self._ports, self.history = program.ports, History(program, references)
+        self._gives_input = program.ports.gives_input
         self._monitor = Monitor(program, self.history) if plan.monitor else None
         if earlier:
             earlier._get_ready()
@@ -89,7 +90,7 @@ class EncryptedStepper:
         history.advance()
         self.link.accept()
         self.in_step = False
-        u = self._ports.output.dot(results)
+        u = results if self._gives_input else self._ports.output.dot(results)
         if self._program.input_quantum is not None:
             u = rounded(u, self._program.input_quantum)
         latency_s = perf_counter() - start
@@ -148,4 +149,7 @@ class EncryptedStepper:
         if self._ports.echo:
             # The actuator's last input rides in the same ciphertext as the new measurement.
             parts.append(self.history.last_results)
-        np.concatenate(parts, out=self.history.signals)
+        if len(parts) == 1:
+            self.history.signals[:] = y
+        else:
+            np.concatenate(parts, out=self.history.signals)

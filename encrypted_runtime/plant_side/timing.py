@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_BINS_PER_E = 200
+_BINS_PER_E, _BINNED_AT_ONCE = 200, 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,12 +21,20 @@ class Timing:
 
 class Stopwatch:
     def __init__(self) -> None:
-        self._counts = Counter[int]()
+        self._counts, self._latest = Counter[int](), list[float]()
 
     def add(self, seconds: float) -> None:
-        self._counts[round(_BINS_PER_E * math.log(seconds + 1e-9))] += 1
+        self._latest.append(seconds)
+        if len(self._latest) == _BINNED_AT_ONCE:
+            self._bin()
+
+    def _bin(self) -> None:
+        bins = np.rint(_BINS_PER_E * np.log(np.add(self._latest, 1e-9)))
+        self._counts.update(bins.astype(int).tolist())
+        self._latest.clear()
 
     def timing(self) -> Timing:
+        self._bin()
         if not self._counts:
             return Timing(median=0.0, p99=0.0, max=0.0)
         bins, counts = np.array(sorted(self._counts.items())).T

@@ -21,14 +21,14 @@ class Factor:
         self._zero = not coefficients.any()
         # SEAL's BFV lifts a lone negative coefficient to t - |a|, which multiplies the noise by t.
         self._negative = scheme.parameters.scheme == "bfv" and coefficients.max() <= 0
-        self._plain = scheme.encode(-coefficients if self._negative else coefficients)
+        self.plain = scheme.encode(-coefficients if self._negative else coefficients)
         # One or two additions cost less than a product.
         small = len(coefficients) == 1 and abs(coefficients[0]) <= 2
         self._repeats = int(coefficients[0]) if small else 0
 
     def product(self, ciphertext: Ciphertext) -> Ciphertext:
         result = new_ciphertext()
-        self._ops.multiply_plain(ciphertext, self._plain, result)
+        self._ops.multiply_plain(ciphertext, self.plain, result)
         if self._negative:
             self._ops.negate_inplace(result)
         return result
@@ -46,7 +46,7 @@ class Factor:
                     ops.add_inplace if self._repeats > 0 else ops.sub_inplace, total, ciphertext
                 )
         else:
-            ops.multiply_plain(ciphertext, self._plain, self._scratch)
+            ops.multiply_plain(ciphertext, self.plain, self._scratch)
             _summed(ops.sub_inplace if self._negative else ops.add_inplace, total, self._scratch)
         return total
 
@@ -171,11 +171,12 @@ class Window:
         """
         if self._aged is not None or self.now is None or self._entered.maxlen == 1:
             return
-        kept = self.now
-        if len(self._entered) == self._entered.maxlen:
-            kept = self._drop.product(self._entered[-1])
-            self._ops.add_inplace(kept, self.now)
-        self._aged = self._shift.product(kept)
+        if len(self._entered) < (self._entered.maxlen or 0):
+            self._aged = self._shift.product(self.now)
+            return
+        kept = self._aged = self._drop.product(self._entered[-1])
+        self._ops.add_inplace(kept, self.now)
+        self._ops.multiply_plain_inplace(kept, self._shift.plain)
 
     def enter(self, fresh: Ciphertext) -> Ciphertext:
         self.age()

@@ -86,14 +86,14 @@ class HiddenFeedback:
     ) -> list[Ciphertext | None]:
         s, second = self._shared, self._sums is not None
         if self._sums is not None:
-            self._older = [s.as_older.product(s.switcher.divided(v)) for v in results]
+            self._older = list(map(s.older, results))
             totals = [
                 gains.add_to(total and s.from_ahead.product(total), window)
                 for gains, total in zip(s.gains_ahead, self._sums, strict=True)
             ]
         else:
             for own, older, v in zip(self._windows, self._older, results, strict=False):
-                own.enter(s.switcher.interleaved(s.as_newer.product(s.switcher.divided(v)), older))
+                own.enter(s.switcher.interleaved(s.newer(v), older))
             totals = self._products()
         if transient:
             totals = [plus(s.ops, *pair) for pair in zip(totals, transient, strict=True)]
@@ -122,6 +122,8 @@ class _Shared:
             HiddenFactor(scheme, scheme.from_bytes(part, seeded=False))
             for part in setup.keys[-layout.rows :]
         ]
-        self.as_newer = monomial(scheme, 1 - layout.span)
-        self.as_older = monomial(scheme, layout.taps - layout.span)
+        # From where a result lies to its place in a pair: for fresh ones, and for the evaluator's.
+        powers = 1 - layout.span, layout.taps - layout.span
+        self.as_newer, self.as_older = (monomial(scheme, power) for power in powers)
+        self.newer, self.older = map(self.switcher.mover, powers)
         self.from_ahead = monomial(scheme, layout.ahead)

@@ -31,6 +31,7 @@ from synthesis import Controller
 
 # With no monitor only the ranges stop an attack, so they are this much wider, to show its damage.
 _DAMAGE_ROOM = 10
+_BASELINE_LEAD = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,8 @@ def execute(
         loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
         if controller.original:
             loops.append(Loop(conditions, conditions.running(controller.original)))
-        recorder = Recorder(conditions, loops, how.record_states, how.trajectory_file)
+        lead = 1 if how.realtime or conditions.nonlinear else _BASELINE_LEAD
+        recorder = Recorder(conditions, loops, how.record_states, how.trajectory_file, lead)
         if how.on_start:
             how.on_start(plan)
         pacer = Pacer(conditions.plant.dt) if how.realtime else None

@@ -37,18 +37,28 @@ class Recorder:
     `error` is the largest distance between the first two's inputs before any limit. For each
     output, `gaps` is the largest distance to the last loop's, `late_gaps` the same in the last
     tenth of the run, and `reach` how far the last loop's got from rest.
+
+    The baselines go up to `lead` steps at a time, which is faster as their code then stays in
+    cache.
     """
 
     def __init__(
-        self, conditions: Conditions, loops: list[Loop], states: bool, path: PathLike | None
+        self,
+        conditions: Conditions,
+        loops: list[Loop],
+        states: bool,
+        path: PathLike | None,
+        lead: int,
     ) -> None:
         plant, rest = conditions.plant, conditions.rest
         self._loops, self._states, self._conditions = loops, states, conditions
         self._rest = np.concatenate([rest.y, rest.u, rest.x[: plant.order * states]])
         self._fleet, width = conditions.loops > 1, len(self._rest)
         length = max(_CHUNK_NUMBERS // (len(loops) * width * conditions.loops), 1)
-        self._chunk = np.empty((length, len(loops) * width, conditions.loops))
+        self._chunk = np.empty((length, len(loops), width, conditions.loops))
         self._errors: list[float] = []
+        # The baseline's wanted inputs at the steps that it is ahead, the next one last.
+        self._ahead, self._lead = list[Array](), lead
         # Otherwise the errors can be read off the trajectories.
         self._keeps_errors = bool(self._fleet or conditions.limits or rest.u.any() or path)
         columns = (len(loops) + 2 * self._fleet) * width + self._keeps_errors
@@ -63,12 +73,14 @@ class Recorder:
 
     def step(self) -> float:
         """Returns this step's error."""
-        signals: list[Array] = []
-        for loop in self._loops:
-            state = loop.state
-            signals += [*loop.step(), state] if self._states else loop.step()
-        np.concatenate(signals, out=self._chunk[len(self._errors)])
-        error = float(np.abs(self._loops[0].wanted - self._loops[1].wanted).max())
+        if not self._ahead:
+            self._step_baselines()
+        loop = self._loops[0]
+        state, wanted = loop.state, self._ahead.pop()
+        signals = (*loop.step(), state) if self._states else loop.step()
+        np.concatenate(signals, out=self._chunk[len(self._errors), 0])
+        apart = loop.wanted - wanted
+        error = abs(apart.item()) if apart.size == 1 else float(np.abs(apart).max())
         # A baseline that has diverged to NaN is infinitely far away.
         self._errors.append(error := math.inf if math.isnan(error) else error)
         if len(self._errors) == len(self._chunk) or monotonic() > self._due:
@@ -92,11 +104,23 @@ class Recorder:
             trajectories.append(Trajectory(y=y, u=u, x=x if self._states else None))
         return trajectories, rows[:, -1] if self._keeps_errors else None, steps
 
+    def _step_baselines(self) -> None:
+        first = len(self._errors)
+        for row in self._chunk[
+            first : first + min(self._lead, self._conditions.steps - self.steps)
+        ]:
+            for loop, own in zip(self._loops[1:], row[1:], strict=True):
+                state = loop.state
+                np.concatenate((*loop.step(), state) if self._states else loop.step(), out=own)
+            self._ahead.append(self._loops[1].wanted)
+        self._ahead.reverse()
+
     @uninterrupted()
     @np.errstate(over="ignore", invalid="ignore")
     def _flush(self) -> None:
         c, count, first = self._conditions, len(self._errors), self._flushed
-        chunk = self._chunk[:count].reshape(count, len(self._loops), len(self._rest), c.loops)
+        chunk = self._chunk[:count].copy()
+        self._chunk[: len(self._ahead)] = self._chunk[count : count + len(self._ahead)]
         own = chunk[:, -1, : c.plant.outputs]
         gaps = np.nan_to_num(np.abs(chunk[:, 0, : c.plant.outputs] - own), True, np.inf, np.inf)
         late = gaps[max(int(LATE * c.steps) - first, 0) :]

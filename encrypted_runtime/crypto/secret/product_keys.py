@@ -4,11 +4,12 @@ This is the one construction here that is not SEAL's own. It is the external pro
 ciphertext with an RLWE one (Chillotti, Gama, Georgieva and Izabachene, "TFHE: Fast Fully
 Homomorphic Encryption over the Torus", 2020), with a special prime P in place of small digits.
 
-SEAL's relinearisation key holds, for each prime q of the modulus, an encryption of zero to which
-``P s^2`` is added modulo q alone; switching with it turns c into an encryption of ``c s^2``. Put
-``P m`` there instead, and the result is ``c m``. Add ``P m`` to the second polynomial, which
-decryption multiplies by s, and it is ``c m s``. So a ciphertext's two halves, switched with these
-two keys, sum to an encryption of ``m (c0 + c1 s)``, whose added noise does not depend on m.
+A SEAL key that switches from t holds, for each prime q of the modulus, an encryption of zero to
+which ``P t`` is added modulo q alone; switching turns c into an encryption of ``c t``. One key here
+gets ``P (m - 1)`` in its first polynomial. The other gets ``P m`` in its second, which decryption
+multiplies by the secret s. So c0 switched with the one, c1 switched with the other, and c0 itself,
+which SEAL passes on, sum to an encryption of ``m (c0 + c1 s)``. The added noise does not depend on
+m.
 
 Every encryption of zero is fresh, and SEAL's. Like any relinearisation key, the second one encrypts
 a function of the secret key under itself.
@@ -41,7 +42,7 @@ def _product_keys(key: SecretKey, factor: Array) -> list[bytes]:
     shape = (2, len(scheme.primes) + 1, scheme.parameters.ring_degree)
     encoded, parts = scheme.encode(factor), []
     residues = np.array([encoded[i] for i in range(encoded.coeff_count())], object)
-    for half in (0, 1):
+    for half, less in ((0, 1), (1, 0)):
         for i, (prime, m) in enumerate(
             zip(scheme.primes, residues.reshape(-1, shape[2]), strict=True)
         ):
@@ -49,6 +50,8 @@ def _product_keys(key: SecretKey, factor: Array) -> list[bytes]:
             key._encryptor.encrypt_zero_symmetric(scheme.context.key_parms_id(), zero)
             data = screen(scheme.to_bytes(zero))[screen.first_polynomial.start :]
             words = np.frombuffer(data, "<u8").reshape(shape).copy()
-            words[half, i] = (words[half, i].astype(object) + scheme.special_prime * m) % prime
+            words[half, i] = (
+                words[half, i].astype(object) + scheme.special_prime * (m - less)
+            ) % prime
             parts.append(screen.written(words.tobytes()))
     return parts
