@@ -1,18 +1,24 @@
 """The manual's commands and code are run as they are written."""
 
 import json
+import os
 import re
 import shlex
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import plants
+from tests.network import ServerProcess
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?:Save as `(\S+)`:\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def follow(page, cli, languages):
-    variables, count = {"__name__": "reader"}, 0
+def follow(page, cli, languages, **given):
+    variables, count = {"__name__": "reader", **given}, 0
     for name, language, text in BLOCK.findall((ROOT / page).read_text()):
         if name:
             Path(name).write_text(text)
@@ -27,7 +33,7 @@ def follow(page, cli, languages):
     return count
 
 
-def test_the_tutorial_reaches_its_report(cli):
+def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
     assert follow("docs/tutorial.md", cli, ("python", "sh")) == 6
     for folder in (Path("results"), Path("results-python")):
         assert "stayed inside its bound" in (folder / "report.html").read_text()
@@ -36,6 +42,17 @@ def test_the_tutorial_reaches_its_report(cli):
         assert summary["max_output_gap"] < 0.02
     assert Path("sweep/sweep.csv").read_text().count(",ok,") == 4
 
+    assert follow("docs/rig.md", cli, ["sh"]) == 1
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    motor, states = plants.load_plant("motor.mat"), [np.zeros(2)]
+    rig = {
+        "measure": lambda: (motor.C @ states[-1]).item(),
+        "drive": lambda u: states.append(motor.A @ states[-1] + motor.B[:, 0] * u),
+    }
+    with ServerProcess(Path("rig")) as server:
+        assert follow("docs/rig.md", cli, ["python"], address=server.address, **rig) == 1
+    assert rig["measure"]() == pytest.approx(1, abs=1e-3)
+
 
 @pytest.mark.parametrize(
     ("page", "language"),
@@ -43,6 +60,7 @@ def test_the_tutorial_reaches_its_report(cli):
         ("README.md", "python"),
         ("docs/api.md", "python"),
         ("docs/plants.md", "python"),
+        ("docs/encryption.md", "python"),
         ("docs/sweeps.md", "sh"),
         ("docs/formats.md", "sh"),
         ("tests/stored/examples-1.md", "python"),

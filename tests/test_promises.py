@@ -8,6 +8,8 @@ import pytest
 import plants
 import scenarios
 import synthesis
+from encrypted_runtime import EncryptedController, create_credentials
+from tests.network import ServerProcess
 
 STORED = Path(__file__).with_name("stored")
 EXPORTS = {
@@ -92,3 +94,18 @@ def test_a_version_2_scenario_and_controller_open_whole():
     run = scenario.run()
     assert (run.encrypted.u.max(), run.actual_plant.order) == (46, 2)
     assert run.encrypted.y[-1] == pytest.approx(43, abs=1e-3)
+
+
+def test_a_version_1_provision_opens_whole(tmp_path):
+    """Its key was made for this test, and guards nothing."""
+    create_credentials(tmp_path)
+    for path in (STORED / "provision-1").glob("*/*"):
+        (tmp_path / path.parent.name / path.name).touch(0o600)
+        (tmp_path / path.parent.name / path.name).write_bytes(path.read_bytes())
+    with (
+        ServerProcess(tmp_path) as server,
+        EncryptedController.from_provisioned(tmp_path, server.address) as controller,
+    ):
+        inputs = [controller.step(42, 43)[0] for _ in range(3)]
+    assert inputs == pytest.approx([31, 31.3, 31.5], abs=controller.plan.error_bound)
+    assert controller.plan.monitor

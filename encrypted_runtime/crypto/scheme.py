@@ -25,7 +25,7 @@ new_ciphertext: Callable[[], Ciphertext] = sealapi.Ciphertext
 
 
 class Scheme(ABC):
-    """One parameter set. `ops` is SEAL's evaluator, which has no key of any kind."""
+    """One parameter set. `ops` is SEAL's evaluator, which holds no key."""
 
     modulus: int
 

@@ -136,7 +136,8 @@ class Plan:
         echo = self._program.ports.echo
         items = [("state matrix F", self.hide_state_matrix or (self.hide_gains and echo))]
         if self.hide_state_matrix:
-            return [*items, ("gains G, P, H, J, Q", True)]
+            read = [("how many states the actuator reads", False)] * (self._program.layout.rows > 1)
+            return [*items, *read, ("gains G, P, H, J, Q", True)]
         if self.generic and not echo:
             items.append(
                 (f"that F is generic: delays and {self._integrators} integrator(s)", False)
