@@ -7,7 +7,7 @@ from hypothesis import given, settings
 import plants
 import synthesis
 from encrypted_runtime import RunStoppedError, ToleranceError, simulate
-from encrypted_runtime.simulation import runner
+from encrypted_runtime.simulation import execution
 from plants import InfeasibleError
 from synthesis import Controller
 from tests.support import (
@@ -102,7 +102,7 @@ def test_only_stabilising_integer_controllers_run(pendulum, predesigned):
 
 @pytest.mark.parametrize("scheme", ["ckks", "bfv"])
 def test_a_result_that_would_wrap_stops_the_run(pendulum, paper_design, monkeypatch, scheme):
-    class Knocked(runner.Loop):
+    class Knocked(execution.Loop):
         count = 0
 
         def step(self):
@@ -112,7 +112,7 @@ def test_a_result_that_would_wrap_stops_the_run(pendulum, paper_design, monkeypa
                 self.state = self.state + np.array([[0.05], [0], [0], [0]])
             return super().step()
 
-    monkeypatch.setattr(runner, "Loop", Knocked)
+    monkeypatch.setattr(execution, "Loop", Knocked)
     options = {"steps": 200, "initial_state": TILTED, "scheme": scheme, "hide_gains": False}
     with pytest.raises(RunStoppedError, match=r"step 100.*u1 would be.*planned range") as stop:
         simulate(pendulum, paper_design.controller, **options)

@@ -136,7 +136,9 @@ def test_plans_keep_to_the_current_table():
     most = {1024: 26, 2048: 53, 4096: 106, 8192: 214}
     for scheme in parameters.SCHEMES:
         assert all(
-            sum(p.prime_bits) <= most[p.ring_degree] for p in parameters.parameter_sets(scheme)
+            sum(p.prime_bits) <= most[p.ring_degree]
+            for p in parameters.parameter_sets(scheme)
+            + parameters.served_sets(scheme, switching=True)
         )
 
 

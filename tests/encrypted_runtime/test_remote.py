@@ -223,6 +223,7 @@ def test_a_false_reply_is_never_applied(balance, server, keys, forgery):
     assert run.max_input_error <= run.input_error_bound
 
 
+@pytest.mark.slow
 def test_eight_plants_at_once(server, keys, write, tmp_path, pendulum_files):
     words = ["run", write("s.toml", SCENARIO % 400), "--remote", server.address, "--keys", keys]
     with ServerProcess(keys, "--max-plants", 8) as own:

@@ -7,8 +7,8 @@ from encrypted_runtime.crypto.scheme import new_ciphertext
 from encrypted_runtime.crypto.secret.key import SecretKey
 
 WIDEST = {(p.scheme, p.prime_bits): p for s in ("ckks", "bfv") for p in parameter_sets(s)[::-1]}
-# The most modulus bits for 128-bit security: HomomorphicEncryption.org standard, ternary keys.
-STANDARD = {1024: 27, 2048: 54, 4096: 109, 8192: 218}
+# The most modulus bits for 128-bit security: the current security guidelines, ternary keys.
+STANDARD = {1024: 26, 2048: 53, 4096: 106, 8192: 214}
 
 
 def read(key, ciphertext, positions):
@@ -28,7 +28,7 @@ def test_every_coefficient_comes_back_within_the_noise_model(parameters):
 
 
 def test_fresh_noise_has_the_assumed_spread():
-    key = SecretKey(open_scheme(WIDEST["ckks", (54,)]))
+    key = SecretKey(open_scheme(WIDEST["ckks", (53,)]))
     noise = [read(key, key.encrypt_zero(), range(2048)) for _ in range(16)]
     assert np.std(noise) == pytest.approx(NOISE_STD, rel=0.03)
 

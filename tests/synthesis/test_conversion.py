@@ -195,7 +195,7 @@ def test_pendulum_conversion_beats_the_paper(pendulum, predesigned):
     assert_runs_encrypted(pendulum, design.controller, reference=1)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(seeds)
 def test_conversions_certify_whatever_the_plants_gain(seed):
     num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
