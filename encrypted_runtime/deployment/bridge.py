@@ -14,7 +14,7 @@ from encrypted_runtime.plant_side.connections import RemoteLink
 from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
 from encrypted_runtime.plant_side.history import RangeError
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Each refusal tells a dishonest server something about the key, so it gets only so many.
 MOST_REFUSALS = 3
 

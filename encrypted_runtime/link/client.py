@@ -24,7 +24,7 @@ _ANSWERS = {
 _LEAST_WAIT_S, _MOST_WAIT_S = 0.02, 1.0
 # A connection on which nothing moves for this long may be half open, and is made anew. The new one
 # gets so many times as long.
-_SILENCE_S, _MORE_PATIENCE = 3.0, 4
+_SILENCE_S, _MORE_PATIENCE, _MOST_PATIENCE_S = 3.0, 4, 60.0
 _FIRST_FENCE = 2**63
 
 
@@ -68,7 +68,16 @@ class Channel:
         self._last = (math.inf, 1)
         # Finding out why a server is silent can take another half second.
         self.explains = True
+        # What is on its way already; since when nothing has been answered, and how long that may
+        # last.
+        self._posted: Message | None = None
+        self._unanswered: tuple[float, float] | None = None
         self.resends = self.sent_bytes = self.received_bytes = 0
+
+    def post(self, message: Message) -> None:
+        """Send it now, if that can be done without waiting. `request` then collects the answer."""
+        if self._send(message.pack()):
+            self._posted, self._fence = message, self._fence + 1
 
     def request(
         self, message: Message, deadline: float, meanwhile: Callable[[], None] | None = None
@@ -77,13 +86,16 @@ class Channel:
         data, start = message.pack(), time.monotonic()
         patience_s = max(_SILENCE_S, 3 * self._last[0] * max(len(data) / self._last[1], 1))
         wait_s, self.sent_bytes = max(4 * self._usual_s, _LEAST_WAIT_S), len(data)
-        sends, sent_at, lost = 0, start, True
+        sends, sent_at, lost = 0, start, message is not self._posted
+        # If it went out earlier and is not answered yet, the deadline may be too near for a wait.
+        ask = not lost and not self._connection.socket.poll(0)
         while (now := time.monotonic()) < deadline:
-            if not lost:
+            if ask and not lost:
                 self._send(Message(Kind.STEP, message.epoch, self._fence).pack())
-            elif self._send(data):
+            elif lost and self._send(data):
                 self.resends, sends = self.resends + (sends > 0), sends + 1
                 self._fence, sent_at, lost = self._fence + 1, now, False
+                self._posted = message
                 if meanwhile:
                     meanwhile()
             if lost:
@@ -91,7 +103,7 @@ class Channel:
             elif answer := self._await(message, min(time.monotonic() + wait_s, deadline)):
                 if lost := answer.step == self._fence:
                     continue
-                self._last = (time.monotonic() - sent_at, len(data))
+                self._unanswered, self._last = None, (time.monotonic() - sent_at, len(data))
                 if message.kind == Kind.STEP:
                     # An answer that came after a wait only shows that the wait may be too short.
                     taken_s = min(self._last[0], 2 * self._usual_s + _LEAST_WAIT_S)
@@ -100,19 +112,27 @@ class Channel:
                     )
                 return answer
             else:
-                wait_s = min(2 * wait_s, _MOST_WAIT_S)
+                wait_s, ask = min(2 * wait_s, _MOST_WAIT_S), True
             if self._connection.tend(start, patience_s):
                 patience_s, lost = _MORE_PATIENCE * patience_s, True
-        raise SilenceError(
-            f"the server at {self._remote.address} did not answer within "
-            f"{max(self._remote.timeout_s, round(deadline - start, 1)):g} s"
-            + (f": {self._connection.why_silent(start)}" if self.explains else ".")
-        )
+        raise self._silence(start, deadline)
 
     def close(self, farewell: Message) -> None:
         if not self._connection.socket.closed:
             self._send(farewell.pack())
             self._connection.close(linger_ms=200)
+
+    def _silence(self, start: float, deadline: float) -> SilenceError:
+        waited_s = max(self._remote.timeout_s, round(deadline - start, 1))
+        cause = f": {self._connection.why_silent(start)}" if self.explains else "."
+        # Requests with a short timeout never run out of patience, but a row of them does.
+        since, patience_s = self._unanswered = self._unanswered or (start, _SILENCE_S)
+        if deadline - since > patience_s:
+            self._connection.reopen()
+            self._posted, self._unanswered = None, (deadline, min(2 * patience_s, _MOST_PATIENCE_S))
+        return SilenceError(
+            f"the server at {self._remote.address} did not answer within {waited_s:g} s{cause}"
+        )
 
     def _send(self, data: bytes) -> bool:
         try:

@@ -62,10 +62,10 @@ class Connection:
             self._moved_at = now if moved else self._moved_at
         if self._descriptor is None and self._choice and now - self._opened_at > self._turn_s:
             self._turn_s = min(self._turn_s * (1 if self._untried else 1.5), 10 * _TURN_S)
-            self._reopen()
+            self.reopen()
         elif now - max(since, self._moved_at) > patience_s:
             self._untried.insert(0, self._target)
-            self._reopen()
+            self.reopen()
             return True
         return False
 
@@ -123,7 +123,7 @@ class Connection:
             except OSError as error:
                 return _Peer.MUTE if isinstance(error, TimeoutError) else _Peer.CLOSES
 
-    def _reopen(self) -> None:
+    def reopen(self) -> None:
         self.close()
         self._open()
 

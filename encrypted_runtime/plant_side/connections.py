@@ -118,7 +118,6 @@ class RemoteLink:
         self._set_up(time.monotonic() + wait_s)
 
     def resume(self) -> None:
-        """The message goes out before the next step."""
         program, history, key = self._program, self._history, self._key
         if self._unanswered and self._unanswered.step == history.steps:
             return
@@ -180,6 +179,8 @@ class RemoteLink:
     def _queue(self, kind: Kind, parts: list[bytes]) -> None:
         self._epoch += 1
         self._unanswered = Message(kind, self._epoch, self._history.steps, parts)
+        # Between steps, so that a step's timeout need not hold two round trips.
+        self.channel.post(self._unanswered)
 
     def _set_up(self, deadline: float) -> None:
         assert self._unanswered

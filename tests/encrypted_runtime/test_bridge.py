@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from encrypted_runtime.deployment.bridge import MOST_REFUSALS, Bridge
 from encrypted_runtime.deployment.lines import split_lines
 from encrypted_runtime.link.messages import Kind, Message
 from synthesis import error_transfer_function, stabilize
-from tests.network import COMMAND, ENVIRONMENT, ServerProcess, relay
+from tests.network import COMMAND, ENVIRONMENT, ServerProcess, Tunnel, relay, wait_until
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.01)
 PI = error_transfer_function([1, -0.7], [1, -1], dt=0.01)
@@ -202,3 +203,33 @@ def test_lines_end_in_any_way_and_come_in_any_pieces(ends, size):
 def test_a_port_that_is_not_there(cli, served):
     outcome = cli("bridge", served[0], "--remote", served[1], "--port", "no-such-port")
     assert (outcome.status, "cannot open the port" in outcome.err) == (2, True)
+
+
+def answered(link):
+    fault = link.answer(b"0")[1]
+    link.prepare()
+    time.sleep(0.5)
+    return fault is None
+
+
+def test_a_link_with_room_for_one_round_trip_recovers_from_a_late_reply(served):
+    def slow(data, to_server):
+        message = Message.unpack(data)
+        return [(1 if (message.kind, message.epoch) == (Kind.RESULT, 1) else 0.2, data)]
+
+    with relay(*served, slow) as address:
+        remote = Remote(address, served[0], 0.7)
+        with EncryptedController.from_provisioned(served[0], remote) as controller:
+            link = Bridge(controller, None)
+            assert not answered(link)
+            wait_until(lambda: answered(link), 20)
+
+
+def test_a_half_open_connection_is_remade_under_a_short_timeout(served):
+    with Tunnel(served[1]) as tunnel:
+        remote = Remote(tunnel.address, served[0], 0.3)
+        with EncryptedController.from_provisioned(served[0], remote) as controller:
+            link = Bridge(controller, None)
+            tunnel.vanish()
+            wait_until(lambda: answered(link), 30)
+        assert tunnel.accepted > 1
