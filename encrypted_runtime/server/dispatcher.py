@@ -59,8 +59,9 @@ class Dispatcher:
             log.error("%s", error)
             self._served.pop(plant, None)
             reason = "it cannot write its scratch files"
-        except (ValueError, RuntimeError, IndexError, TypeError):
-            # SEAL refused, perhaps halfway through a step, so the state is no longer sound.
+        except Exception:
+            # Whatever one plant's step raised must not end the others'. Its state is no longer
+            # sound.
             self._served.pop(plant, None)
             reason = "the ciphertexts cannot be evaluated"
         return self._refusal(plant, message.epoch, message.step, reason)
@@ -70,7 +71,7 @@ class Dispatcher:
         try:
             if served := self._served.get(plant):
                 served.evaluator.prepare()
-        except (ValueError, RuntimeError):
+        except Exception:  # Likewise.
             del self._served[plant]
 
     def drop_idle(self) -> None:

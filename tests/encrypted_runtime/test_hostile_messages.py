@@ -132,3 +132,12 @@ def test_any_order_of_messages_gives_each_step_its_one_result(honest, order):
         return {(m.step, m.parts[0]) for m in map(Message.unpack, answers) if m.kind == Kind.RESULT}
 
     assert results([*order, 0, 1, 2, 3, 4]) == results(range(5))
+
+
+def test_gains_that_are_all_zero_are_refused(honest):
+    setup, step, *_ = honest
+    visible = {"hidden": False, "taps": 1, "depth": 1, "feedback": []}
+    parts = [json.dumps(json.loads(setup.parts[0]) | visible).encode(), bytes(8)]
+    dispatcher = Dispatcher(1, 60)
+    answers = [dispatcher.answer(b"a", m.pack()) for m in (replace(setup, parts=parts), step)]
+    assert [Message.unpack(answer).kind for answer in answers] == [Kind.READY, Kind.REFUSED]
