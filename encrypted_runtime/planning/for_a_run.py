@@ -32,6 +32,8 @@ _LOST = 100
 # Two real loops can drift apart by more than any bound says, so their ranges get this much room.
 _ROOM = 2
 _OVERFLOW = 1e100
+# A proof under saturation assumes its own result, so it is tried with so many ever wider guesses.
+_WIDENINGS = 4
 # A signal that stays at zero still gets this share of the largest range, as room for errors.
 _LEAST_RANGE = 1e-3
 # With no tolerance given, y is also kept within this share of the reference if it can be.
@@ -85,6 +87,8 @@ def plan_run(
         with suppress(ToleranceError):
             finer = planner.plan(demands[0], replace(options, tolerance=aim))[0]
             plan = replace(finer, tolerance=plan.tolerance)
+    if not unbounded:
+        plan = replace(plan, worst_case_error=planner.worst_case(form, plan))
     return plan, unbounded
 
 
@@ -159,22 +163,38 @@ class _Planner:
 
     def under_saturation(self, form: Recurrence, options: Options) -> Plan | None:
         """A plan whose bound holds through the rehearsed saturation, if one can be proved."""
-        c, real, tolerance = self._conditions, self._real(form), options.tolerance
-        assert c.limits and tolerance
-        if not real or real.wanted is None or c.limits.slew is not None or c.plant.D.any():
-            return None
-        response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
-        factor = amplification(response, real.wanted, c.limits, tolerance)
+        tolerance = options.tolerance
+        assert tolerance
+        factor = self._amplification(form, tolerance)
         if not factor < _OVERFLOW:
             return None
         plan = self.plan(self._within_ranges, replace(options, tolerance=tolerance / factor))[0]
-        # The proof holds only within the tolerance, so only then does it cover any server.
-        worst = plan.worst_case_error and plan.worst_case_error * (
-            factor if plan.distrust_server else 1
-        )
-        return replace(
-            plan, tolerance=tolerance, error_bound=factor * plan.error_bound, worst_case_error=worst
-        )
+        worst = self.worst_case(form, plan)
+        if plan.distrust_server and plan.worst_case_error:
+            worst = factor * plan.worst_case_error
+        bound = factor * plan.error_bound
+        return replace(plan, tolerance=tolerance, error_bound=bound, worst_case_error=worst)
+
+    def worst_case(self, form: Recurrence, plan: Plan) -> float | None:
+        """The plan's figure for a dishonest server, through the saturation that one could cause."""
+        worst = room = plan.worst_case_error or 0
+        if not worst or not self.may_saturate(self.linear(form)[1], worst):
+            return plan.worst_case_error
+        for _ in range(_WIDENINGS):
+            room *= _ROOM
+            if (needed := worst * self._amplification(form, room)) <= room:
+                return needed
+            if not (room := needed) < _OVERFLOW:
+                break
+        return None
+
+    def _amplification(self, form: Recurrence, tolerance: float) -> float:
+        c, real = self._conditions, self._real(form)
+        assert c.limits
+        if not real or real.wanted is None or c.limits.slew is not None or c.plant.D.any():
+            return np.inf
+        response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
+        return amplification(response, real.wanted, c.limits, tolerance)
 
     def _within_ranges(self, options: Options, form: Recurrence) -> Demand:
         """Errors for any signals that the range checks admit: the cut depends on the errors."""

@@ -47,7 +47,8 @@ class Plan:
     error_bound
         What the parameters guarantee, except with probability 2^-40 a step.
     worst_case_error
-        The same under any server whose replies the monitor accepts; None with no monitor.
+        The same under any server whose replies the monitor accepts; None with no monitor, or if a
+        run's saturation leaves it unproved.
     distrust_server
         Whether that figure, too, was made to meet the tolerance.
     """
@@ -149,12 +150,15 @@ class Plan:
 
 def guarantee_rows(plan: Plan) -> list[tuple[str, str]]:
     figures = [("bound", f"{plan.error_bound:.3g}"), ("tolerance", f"{plan.tolerance:.3g}")]
-    return [("mode", plan.mode), *figures, worst_case_row(plan, linear=True)]
+    return [("mode", plan.mode), *figures, worst_case_row(plan, None)]
 
 
-def worst_case_row(plan: Plan, linear: bool) -> tuple[str, str]:
-    figure = f"{plan.worst_case_error or 0:.3g}{'' if linear else ', while the loop is linear'}"
-    return "bound under a dishonest server", figure if plan.monitor else "none: there is no monitor"
+def worst_case_row(plan: Plan, unbounded: str | None) -> tuple[str, str]:
+    label = "bound under a dishonest server"
+    if plan.worst_case_error is not None and not unbounded:
+        return label, f"{plan.worst_case_error:.3g}"
+    reason = (unbounded or "the input saturates") if plan.monitor else "there is no monitor"
+    return label, f"none: {reason}"
 
 
 def plan_rows(plan: Plan) -> list[tuple[str, str]]:

@@ -167,7 +167,7 @@ class RunRecord:
             "max_input_error": self.max_input_error,
             "input_error_bound": self.input_error_bound,
             "tolerance": self.plan.tolerance,
-            "worst_case_error": self.plan.worst_case_error,
+            "worst_case_error": None if self.unbounded else self.plan.worst_case_error,
             "attack": self.attack and asdict(self.attack),
             "max_output_gap": self.max_output_gap,
             "saturated_steps": self.saturated_steps,

@@ -29,7 +29,7 @@ def error_rows(run: RunRecord) -> Rows:
         (f"largest error in {input_name(run.plant)}", f"{run.max_input_error:.3g}"),
         ("bound", f"none: {run.unbounded}" if run.unbounded else f"{run.plan.error_bound:.3g}"),
         ("tolerance", f"{run.plan.tolerance:.3g}"),
-        worst_case_row(run.plan, linear=_is_covered(run)),
+        worst_case_row(run.plan, run.unbounded),
         *([("attack", str(run.attack))] if run.attack else []),
         (f"largest gap in {gap_name(run)}", f"{run.max_output_gap:.3g}"),
         *[("steps at a limit", f"{run.saturated_steps:,}")] * bool(run._conditions.limits),
@@ -46,16 +46,12 @@ def comparison_rows(run: RunRecord) -> list[tuple[str, ...]]:
                 name,
                 str(r.attack),
                 f"{r.max_input_error:.3g}",
-                worst_case_row(r.plan, _is_covered(r))[1],
+                worst_case_row(r.plan, r.unbounded)[1],
                 f"{r.max_output_gap:.3g}",
             )
             for name, r in run._compared
         ),
     ]
-
-
-def _is_covered(run: RunRecord) -> bool:
-    return not run.unbounded and (run.plan.distrust_server or not run._conditions.limits)
 
 
 def gap_name(run: RunRecord) -> str:

@@ -114,6 +114,10 @@ def _comparison(run: Run) -> str:
 
 
 def _dishonest(run: Run) -> str:
+    if run.plan.monitor and (run.unbounded or run.plan.worst_case_error is None):
+        return (
+            "A dishonest server can disturb each input slightly. What that adds up to has no bound."
+        )
     if run.plan.distrust_server:
         return "A dishonest server can stop this loop, but not take its input past the tolerance."
     if run.plan.monitor:

@@ -210,3 +210,19 @@ def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_de
             break
         assert given_u == pytest.approx(c.H @ z + c.J @ (y * signs), abs=0.02 * u)
         z = c.F @ z + c.G @ (y * signs)
+
+
+@pytest.mark.parametrize("distrust", [False, True])
+def test_the_stated_figure_covers_a_saturating_loop(distrust):
+    motor = plants.built_in("dc-motor")
+    options = {
+        "steps": 300,
+        "reference": 1,
+        "input_saturation": 8,
+        "tolerance": 0.01,
+        "distrust_server": distrust,
+    }
+    plan = simulate(motor, pid(5, 10, dt=motor.dt), **options).plan
+    step = 0.4 * plan._program.thresholds[0] / motor.dt
+    run = simulate(motor, pid(5, 10, dt=motor.dt), attack=lambda t, r: r.plus(step * t), **options)
+    assert run.input_error_bound / 2 < run.max_input_error <= run.summary()["worst_case_error"]
