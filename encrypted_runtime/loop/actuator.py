@@ -80,7 +80,7 @@ class Limits:
                     "at which the model was taken in operating_point."
                 )
         slew = None if rate is None else speed[:, None] * plant.dt
-        return cls((low - rest)[:, None], (high - rest)[:, None], slew)
+        return cls(_deviation(low, rest), _deviation(high, rest), slew)
 
     def apply(self, wanted: Array, previous: Array) -> Array:
         if self.slew is not None:
@@ -120,6 +120,13 @@ def taking_the_cut(c: Controller) -> Controller:
     """
     P, Q = np.hstack([c.P, c.F @ c.L]), np.hstack([c.Q, c.H @ c.L])
     return replace(c, P=P, Q=Q, L=0 * c.L, original=None)
+
+
+def _deviation(limit: Array, rest: Array) -> Array:
+    """A column that, added to `rest` in doubles, does not pass the limit."""
+    deviation = limit - rest
+    passes = np.where(deviation > 0, rest + deviation > limit, rest + deviation < limit)
+    return np.where(passes, np.nextafter(deviation, 0), deviation)[:, None]
 
 
 def _limit(name: str, value: object, inputs: int, sign: int) -> Array:

@@ -168,8 +168,8 @@ class EncryptedController:
 
     def reset(self) -> None:
         """Go on from the controller's initial state."""
-        self._stepper.reset()
         self._wanted = self._applied = self._cut = np.zeros_like(self._cut)
+        self._stepper.reset()
 
     def close(self) -> None:
         """Tell the server, if there is one, and release the connection."""
@@ -211,7 +211,7 @@ class EncryptedController:
             self._run(plan, stepper)
 
     def _run(self, plan: Plan, stepper: EncryptedStepper) -> None:
-        self._plan, self._stepper = plan, stepper
+        self._plan, self._stepper, stepper.rest = plan, stepper, self._terminals.rest.u[:, None]
         # One that is dropped unclosed must not keep its place on a server.
         self._finalizer = weakref.finalize(self, stepper.close)
         self.prepare()

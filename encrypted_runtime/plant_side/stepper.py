@@ -59,6 +59,8 @@ class EncryptedStepper:
             if remote
             else LocalLink(program, self.history)
         )
+        # The operating point's input: it is the absolute one that is rounded.
+        self.rest: Array | float = 0.0
         self.on_the_way: Callable[[list[Ciphertext]], list[Ciphertext]] | None = None
         self.step_time, self.latency, self._provision = Stopwatch(), Stopwatch(), provision
         self.key_changes, self._ahead_s, self.in_step, self._closed = 0, 0.0, False, False
@@ -92,7 +94,7 @@ class EncryptedStepper:
         self.in_step = False
         u = results if self._gives_input else self._ports.output.dot(results)
         if self._program.input_quantum is not None:
-            u = rounded(u, self._program.input_quantum)
+            u = rounded(u + self.rest, self._program.input_quantum) - self.rest
         latency_s = perf_counter() - start
         self.latency.add(latency_s)
         self.step_time.add(latency_s + self._ahead_s)
@@ -114,8 +116,11 @@ class EncryptedStepper:
         """Go on from the controller's initial state."""
         if not self._closed:
             self.history.clear()
-            self.in_step = True
-            self.link.resume() if self._provision else self._start()
+            self._keyed_at, self.in_step = 0, True
+            if self._provision:
+                self.link.resume()
+            else:
+                self._start()
             self.in_step = False
 
     def close(self) -> None:

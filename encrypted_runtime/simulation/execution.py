@@ -58,6 +58,7 @@ def execute(
     room = _DAMAGE_ROOM if attacker and not options.monitor else 1
     plan, unbounded = plan_run(model, running, conditions, options, how.planning_progress, room)
     with closing(EncryptedStepper(plan, how.remote, controller.references)) as stepper:
+        stepper.rest = conditions.rest.u[:, None]
         if attacker:
             stepper.on_the_way = partial(attacker.on_the_way, stepper.scheme, plan._program)
         loops = [Loop(conditions, running, stepper), Loop(conditions, running)]

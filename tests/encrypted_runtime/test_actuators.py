@@ -156,3 +156,11 @@ def test_the_return_from_manual_mode_has_no_bump(converted, mode):
 def test_bad_limits(converted, options, message):
     with pytest.raises(InputError, match=message):
         simulate(MOTOR, converted, steps=5, **options)
+
+
+def test_limits_and_rounding_are_of_the_absolute_input():
+    options = {"mode": "reencrypt", "operating_point": {"u": 0.3}, "input_min": -0.1}
+    assert -0.1 <= EncryptedController(MOTOR, PID, **RANGES, **options).step(1)[0] < -0.0999
+    options = {"mode": "reencrypt", "operating_point": {"u": 30.004}, "input_quantum": 0.01}
+    u = simulate(MOTOR, PID, steps=20, reference=1, tolerance=1, **options).encrypted.u
+    assert 100 * u == pytest.approx(np.rint(100 * u))
