@@ -120,7 +120,7 @@ def execute(
         ),
         _conditions=conditions,
         _step_errors=errors,
-        _file=recorder.file.path.absolute() if recorder.file else None,
+        _file=recorder.file,
         _outline=outline,
         _remarks=_remarks(loops[0], conditions),
     )

@@ -1,7 +1,6 @@
 """The signals and figures of a run."""
 
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from cipherloop_core.arrays import Array
 from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.plant_side.timing import Timing
+from encrypted_runtime.simulation.trajectory_file import GrowingFile
 from plants import Plant
 from synthesis import Controller
 
@@ -69,7 +69,7 @@ class RunRecord:
     _conditions: Conditions = field(repr=False)
     _step_errors: Array | None = field(repr=False)
     # With a trajectory file: where it is, and the step of each row if they are only an outline.
-    _file: Path | None = field(repr=False)
+    _file: GrowingFile | None = field(repr=False)
     _outline: Array | None = field(repr=False)
     # The same attack under each set-up, by its name.
     _compared: tuple[tuple[str, "RunRecord"], ...] = field(default=(), repr=False)

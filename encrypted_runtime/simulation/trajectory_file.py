@@ -26,11 +26,20 @@ def lines(first_step: int, period_s: float, values: Array) -> bytes:
     return "".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).encode()
 
 
+def stamp(path: Path) -> tuple[int, int] | None:
+    """What changes if the file does; None if there is none."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
 class GrowingFile:
     """A file that is replaced by the first `append`, and only ever ends in a whole one."""
 
     def __init__(self, path: PathLike, start: bytes) -> None:
-        self.path, self._start = Path(path), start
+        self.path, self._start = Path(path).absolute(), start
+        self.stamp: tuple[int, int] | None = None
         self._descriptor: int | None = None
         self._size, self._failed = len(start), False
 
@@ -58,7 +67,7 @@ class GrowingFile:
         self._size, self._failed = self._size + len(data), False
 
     def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, None
+        descriptor, self._descriptor, self.stamp = self._descriptor, None, stamp(self.path)
         if descriptor is not None:
             try:
                 os.fsync(descriptor)

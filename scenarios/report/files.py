@@ -12,9 +12,9 @@ import numpy as np
 
 from cipherloop_core.atomic import PathLike, replacing, write_error, write_text
 from cipherloop_core.errors import InputError
-from cipherloop_core.formats.documents import write_document
+from cipherloop_core.formats.documents import read_document, write_document
 from encrypted_runtime import Run
-from encrypted_runtime.simulation.trajectory_file import header, lines
+from encrypted_runtime.simulation.trajectory_file import header, lines, stamp
 from synthesis import Controller, Design, load_controller, save_controller
 
 if TYPE_CHECKING:
@@ -36,19 +36,25 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
     from scenarios.report.page import report_html
 
     folder, failures = Path(folder), []
-    if run._file is None or os.path.realpath(run._file) != os.path.realpath(folder / TRAJECTORY):
+    if run._file and run._file.stamp != stamp(run._file.path):
+        raise InputError(
+            f"{run._file.path} has changed since this run wrote it. Give each run a trajectory_file of its own."
+        )
+    if run._file is None or os.path.realpath(run._file.path) != os.path.realpath(
+        folder / TRAJECTORY
+    ):
         with replacing(folder / TRAJECTORY) as file:
             _write_trajectory(run, file)
             file.flush()
             _clear(folder, run.controller)
+    else:
+        _clear(folder, run.controller)
     writes: list[Callable[[], None]] = [
         lambda: write_document(folder / _SUMMARY, run.summary()),
         *([partial(save_controller, design, folder / _CONTROLLER)] if design else []),
         lambda: save_figure(run.plot(), folder / _PLOT),
         lambda: write_text(folder / _REPORT, report_html(run, design)),
     ]
-    if run._file:
-        _clear(folder, run.controller)
     for write in writes:
         try:
             write()
@@ -68,12 +74,16 @@ def begin_run(folder: Path, design: Design | None, given: Controller | None) -> 
 
 
 def _clear(folder: Path, controller: Controller | None, *more: str) -> None:
-    """Remove an earlier run's files. Its controller stays if it is this run's too."""
+    """Remove an earlier run's files. A controller stays if it is this run's too, or was not that
+    one's.
+    """
     names = [_SUMMARY, _REPORT, _PLOT, *more]
     with suppress(InputError):
         stored = load_controller(folder / _CONTROLLER)
         own = filter(None, (controller, controller and controller.original))
-        if not any(np.array_equal(stored.G, c.G) and np.array_equal(stored.F, c.F) for c in own):
+        if _was_run(folder, stored) and not any(
+            np.array_equal(stored.G, c.G) and np.array_equal(stored.F, c.F) for c in own
+        ):
             names.append(_CONTROLLER)
     for name in names:
         try:
@@ -81,6 +91,17 @@ def _clear(folder: Path, controller: Controller | None, *more: str) -> None:
                 (folder / name).resolve().unlink()
         except OSError as error:
             raise write_error(folder / name, error) from error
+
+
+def _was_run(folder: Path, stored: Controller) -> bool:
+    if not (folder / _SUMMARY).exists():
+        # A run that was killed leaves no summary.
+        return (folder / TRAJECTORY).exists()
+    summary = read_document(folder / _SUMMARY)
+    return (summary.get("controller"), summary.get("controller_order")) == (
+        stored.name,
+        stored.order,
+    )
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
@@ -99,7 +120,7 @@ def plot_design(design: Design) -> "Figure":
 
 def _write_trajectory(run: Run, file: BinaryIO) -> None:
     if run._file:
-        with run._file.open("rb") as written:
+        with run._file.path.open("rb") as written:
             shutil.copyfileobj(written, file)
         return
     loops = [loop for loop in (run.encrypted, run.plain, run.original) if loop]

@@ -18,7 +18,7 @@ import scenarios
 from encrypted_runtime import RunStoppedError, simulate
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.simulation import stores
-from synthesis import pid
+from synthesis import pid, save_controller
 from tests.network import COMMAND, ENVIRONMENT, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and limits")
@@ -131,6 +131,15 @@ def test_a_streamed_run_keeps_an_outline_and_its_figures(tmp_path, monkeypatch):
     assert run.max_input_error == np.abs(table["u1"] - table["u1_plain"]).max()
     scenarios.save_run(run, tmp_path / "o")
     assert (tmp_path / "o/trajectory.csv").read_bytes() == path.read_bytes()
+    simulate(LAG, PI, steps=3, trajectory_file=path)
+    with pytest.raises(plants.InputError, match="has changed"):
+        scenarios.save_run(run, tmp_path / "o")
+
+
+def test_a_controller_that_no_run_wrote_stays(tmp_path):
+    save_controller(pid(2, 3, dt=0.01), tmp_path / "integer-controller.json")
+    scenarios.save_run(simulate(LAG, PI, steps=3), tmp_path)
+    assert (tmp_path / "integer-controller.json").exists()
 
 
 @given(st.lists(st.integers(0, 30_000), min_size=1, max_size=6))
