@@ -127,7 +127,7 @@ class Channel:
         cause = f": {self._connection.why_silent(start)}" if self.explains else "."
         # Requests with a short timeout never run out of patience, but a row of them does.
         since, patience_s = self._unanswered = self._unanswered or (start, _SILENCE_S)
-        if deadline - since > patience_s:
+        if deadline - since > patience_s and not self._connection.is_receiving():
             self._connection.reopen()
             self._posted, self._unanswered = None, (deadline, min(2 * patience_s, _MOST_PATIENCE_S))
         return SilenceError(

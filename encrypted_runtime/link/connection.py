@@ -69,6 +69,11 @@ class Connection:
             return True
         return False
 
+    def is_receiving(self) -> bool:
+        """Whether a byte has just come."""
+        seen = self._descriptor is not None and tcp.traffic(self._descriptor)
+        return bool(seen and seen.silent_s < 1)
+
     def why_silent(self, since: float) -> str:
         """The cause and the remedy."""
         self._read_events()

@@ -38,7 +38,8 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
     folder, failures = Path(folder), []
     if run._file and run._file.stamp != stamp(run._file.path):
         raise InputError(
-            f"{run._file.path} has changed since this run wrote it. Give each run a trajectory_file of its own."
+            f"{run._file.path} has changed since this run wrote it. Give each run a "
+            "trajectory_file of its own."
         )
     if run._file is None or os.path.realpath(run._file.path) != os.path.realpath(
         folder / TRAJECTORY
