@@ -16,6 +16,11 @@ from plants.linear import Plant
 from plants.linearizing import linearized
 from plants.signals import chosen_names
 
+_LEAST_SUBSTEPS, _MOST_SUBSTEPS = 4, 10_000
+# A Runge-Kutta step of this many time constants is accurate to 2e-4 of a mode, and far from
+# unstable.
+_LONGEST_SUBSTEP, _PROBE = 0.5, 1e-6
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class NonlinearPlant:
@@ -34,7 +39,8 @@ class NonlinearPlant:
     output
         ``output(x)`` returns ``y``; by default ``C x``, or with no linearisation the whole state.
     continuous
-        Integrate `dynamics` over each period, in `substeps` classical Runge-Kutta steps.
+        Integrate `dynamics` over each period, in `substeps` classical Runge-Kutta steps. By
+        default there are as many as its fastest mode at rest needs, and at least 4.
     vectorized
         The functions take arrays with a column for each loop of a fleet, instead of vectors.
     dt, operating_point
@@ -58,7 +64,7 @@ class NonlinearPlant:
         linearization: Plant | System | None = None,
         output: Callable[[Array], ArrayLike] | None = None,
         continuous: bool = False,
-        substeps: int = 4,
+        substeps: int | None = None,
         vectorized: bool = False,
         *,
         dt: float | None = None,
@@ -78,7 +84,8 @@ class NonlinearPlant:
             dynamics, output = _Timed(system), _output_of(system)
         if not callable(dynamics):
             raise InputError("give a function of (x, u) first, then its linearisation.")
-        as_count("substeps", substeps, 10_000)
+        if substeps is not None:
+            as_count("substeps", substeps, _MOST_SUBSTEPS)
         if linearization is None:
             output = output or np.asarray
             operating_point, matrices = linearized(
@@ -101,6 +108,8 @@ class NonlinearPlant:
             operating_point=operating_point and _checked_point(operating_point, linear),
             dt=linear.dt,
         )
+        if substeps is None:
+            set_fields(self, substeps=_enough_substeps(self))
 
 
 def is_nonlinear_system(system: object) -> bool:
@@ -138,6 +147,32 @@ def _checked_point(point: Mapping[str, ArrayLike], plant: Plant) -> dict[str, Ar
 
 def _at_rest(plant: NonlinearPlant, key: str) -> Array | float:
     return plant.operating_point[key][:, None] if plant.operating_point else 0.0
+
+
+def _enough_substeps(plant: NonlinearPlant) -> int:
+    if not plant.continuous:
+        return _LEAST_SUBSTEPS
+    n, m = plant.linearization.B.shape
+    x, u = np.zeros((n, 1)) + _at_rest(plant, "x"), np.zeros((m, n)) + _at_rest(plant, "u")
+    steps = np.diag(_PROBE * np.maximum(np.abs(x[:, 0]), 1))
+    with np.errstate(all="ignore"):
+        up, down = (_call(plant, "dynamics", plant.dynamics, n, x + h, u) for h in (steps, -steps))
+    slopes = np.nan_to_num((up - down) / (2 * steps.diagonal()), nan=0, posinf=0, neginf=0)
+    needed = np.abs(np.linalg.eigvals(slopes)).max(initial=0) * plant.dt / _LONGEST_SUBSTEP
+    if needed > 4 * _MOST_SUBSTEPS:
+        raise InputError(
+            "the plant has a mode that is too fast to integrate at this period. Leave it out of the "
+            "equations, or give substeps."
+        )
+    return int(np.clip(np.ceil(needed), _LEAST_SUBSTEPS, _MOST_SUBSTEPS))
+
+
+def about(plant: NonlinearPlant, point: Mapping[str, ArrayLike]) -> NonlinearPlant:
+    """The same plant, with its signals counted from another point, at which it need not rest."""
+    fixed = (plant.linearization, plant.output, plant.continuous, plant.substeps, plant.vectorized)
+    return NonlinearPlant(
+        plant.dynamics, *fixed, operating_point={**(plant.operating_point or {}), **point}
+    )
 
 
 def measure(plant: NonlinearPlant, x: Array) -> Array:

@@ -113,8 +113,12 @@ class Judge:
         if loop.saturated_steps and c.limits:
             return (
                 f"The cause is the input saturation at {c.limits.describe(c.rest.u)}, which held u "
-                f"for {loop.saturated_steps} step(s) and opened the loop. Widen the limits, start "
-                f"nearer to rest{'' if self._own.L.any() else ', or set anti_windup'}."
+                f"for {loop.saturated_steps} step(s) and opened the loop. Widen the limits, or "
+                f"start nearer to rest.{'' if self._own.L.any() else ' Or set anti_windup.'}"
+            )
+        if c.nonlinear and np.isnan(loop.state).any():
+            return (
+                "The plant's dynamics returned NaN. Define them for every state that it can reach."
             )
         if c.nonlinear:
             return "The loop diverged from its linearisation. Start nearer to the operating point."

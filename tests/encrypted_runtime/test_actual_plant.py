@@ -106,3 +106,11 @@ def test_the_heaters_report(cli):
     summary = json.loads(Path("o/summary.json").read_text())
     assert summary["max_output_gap"] == pytest.approx(abs(table["y1"] - table["y1_original"]).max())
     assert "Without its limits the loop is proved stable" in Path("o/report.html").read_text()
+
+
+def test_a_fast_lag_is_integrated_finely_enough():
+    A, B = np.array([[-1.0, 1], [0, -200]]), np.array([0, 200.0])
+    linear = plants.state_space(A, B, [1, 0], dt=0.1, continuous=True)
+    plant = NonlinearPlant(lambda x, u: A @ x + B * u, linear, continuous=True)
+    run = simulate(plant, GENTLE, steps=30, reference=1)
+    assert run.plain.y == pytest.approx(plain_loop(linear, GENTLE, 30, reference=1)[0], abs=1e-6)
