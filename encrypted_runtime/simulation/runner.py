@@ -20,7 +20,7 @@ from encrypted_runtime.simulation.recorder import require_recordable
 from encrypted_runtime.simulation.run import Run
 from plants import NonlinearPlant, Plant, from_system
 from plants.foreign import System
-from plants.nonlinear import is_nonlinear_system
+from plants.nonlinear import about, is_nonlinear_system
 from synthesis import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -149,7 +149,11 @@ def simulate(
     model, controller = as_loop(plant, controller)
     simulated = plant if isinstance(plant, NonlinearPlant) else model
     if actual_plant is not None:
-        operating_point = point_of(plant, operating_point)
+        # The model's states need not be the actual plant's.
+        whole, given = point_of(plant, operating_point), operating_point
+        if whole is not given and whole and not (given and "x" in given):
+            whole = {key: value for key, value in whole.items() if key != "x"}
+        operating_point = whole
         simulated = _actual(actual_plant, model, operating_point)
     conditions = Conditions.of(
         simulated,
@@ -202,7 +206,9 @@ def _actual(
     system: Plant | NonlinearPlant | System, model: Plant, point: Mapping[str, ArrayLike] | None
 ) -> Plant | NonlinearPlant:
     if is_nonlinear_system(system):
-        system = NonlinearPlant(system, dt=model.dt, operating_point=point)
+        # It may need another input to hold the same output.
+        held = {"y": point["y"]} if isinstance(point, Mapping) and "y" in point else point
+        system = NonlinearPlant(system, dt=model.dt, operating_point=held)
     linear = from_system(system, dt=None if getattr(system, "dt", None) else model.dt)
     require_same_period(model.dt, linear.dt, "actual plant")
     if (linear.inputs, linear.outputs) != (model.inputs, model.outputs):
@@ -210,4 +216,8 @@ def _actual(
             f"the actual plant has {linear.inputs} input(s) and {linear.outputs} output(s), and "
             f"the model {model.inputs} and {model.outputs}. Give one with the same signals."
         )
-    return system if isinstance(system, NonlinearPlant) else linear
+    if not isinstance(system, NonlinearPlant):
+        return linear
+    if system.operating_point and isinstance(point, Mapping):
+        return about(system, {key: point[key] for key in "xuy" if key in point})
+    return system

@@ -114,3 +114,15 @@ def test_a_fast_lag_is_integrated_finely_enough():
     plant = NonlinearPlant(lambda x, u: A @ x + B * u, linear, continuous=True)
     run = simulate(plant, GENTLE, steps=30, reference=1)
     assert run.plain.y == pytest.approx(plain_loop(linear, GENTLE, 30, reference=1)[0], abs=1e-6)
+
+
+def test_an_actual_plant_that_rests_elsewhere():
+    def tank(valve):
+        return control.nlsys(lambda t, x, u, _: u - valve * np.sqrt(x), None, inputs=1, states=1)
+
+    model, other = (NonlinearPlant(tank(v), dt=0.5, operating_point={"y": 4}) for v in (0.5, 0.6))
+    delayed = plants.transfer_function([1], [1, 0.15], dt=0.5, continuous=True, delay_s=0.5)
+    for actual, needed in ((other, 1.2), (tank(0.6), 1.2), (delayed, 1)):
+        run = simulate(model, pid(0.5, 0.15, dt=0.5), steps=150, actual_plant=actual)
+        assert run.encrypted.u[[0, -1], 0] == pytest.approx([1, needed], abs=1e-3)
+        assert run.encrypted.y[-1] == pytest.approx(4, abs=1e-3)
