@@ -120,14 +120,14 @@ class _Planner:
         """For the real loop's signals, whose errors spread as in the linear one."""
         seen = self.linear(form)[1]
         if not self._is_real(form):
-            return self._demand(options, form, self._with_cuts(form, seen), [seen])
+            return self.unrehearsed(1, options, form)
         if not (real := self._real(form)):
             return self.unrehearsed(_LOST, options, form)
         peaks = _ROOM * np.maximum(self._with_cuts(form, seen), real.peaks)
         return self._demand(options, form, peaks, [seen, real])
 
     def unrehearsed(self, room: float, options: Options, form: Recurrence) -> Demand:
-        """For a loop that will be lost: `room` times the linear one's signals, until it is."""
+        """For `room` times the linear loop's signals, and any cuts within their ranges."""
         loop, seen = self.linear(form)
         peaks = self._with_cuts(form, seen)
         within = Exposure.within(loop, peaks[: -form.rows], self._conditions.loops)
@@ -149,6 +149,7 @@ class _Planner:
             np.max([e.energy for e in exposures], axis=0),
         )
         model = error_model(c.plant, form, loop, exposure, seen.floor, options)
+        peaks = peaks if c.is_linear else _not_all_zero(peaks, options)
         return Demand(model, self._room * peaks, runs[-1].input_peaks, fixed=False)
 
     def may_saturate(self, seen: Rehearsal, error: float) -> bool:
@@ -200,7 +201,7 @@ class _Planner:
         """Errors for any signals that the range checks admit: the cut depends on the errors."""
         loop, real, c = self.linear(form)[0], self._real(form), self._conditions
         assert real
-        peaks = self._with_cuts(form, real)
+        peaks = _not_all_zero(self._with_cuts(form, real), options)
         ranges = self._room * _ROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max())
         exposure = Exposure.within(loop, ranges[: -form.rows], c.loops)
         model = error_model(c.plant, form, loop, exposure, _ROOM * real.floor, options)
@@ -245,3 +246,8 @@ class _Planner:
         outputs = max(seen.peaks[: form.outputs].max(), usual / _LOST)
         grows = real and usual and real.peaks[: form.outputs].max() > _LOST * outputs
         return None if real and grows and real.peak_step > LATE * c.steps else real
+
+
+def _not_all_zero(peaks: Array, options: Options) -> Array:
+    """A loop at rest still needs room for errors that add up at a limit."""
+    return peaks if peaks.any() else np.full(len(peaks), (options.tolerance or 1e-6) / _LEAST_RANGE)

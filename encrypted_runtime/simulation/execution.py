@@ -75,7 +75,7 @@ def execute(
                 with closing(recorder):
                     stopped = _drive(stepper, recorder, conditions.steps, bound, pacer, how)
                 if not (stopped or (attacker and attacker.began is not None)):
-                    stopped = judge.at_the_end(recorder, unbounded)
+                    stopped = judge.at_the_end(recorder, unbounded, plan.tolerance)
             except RangeError as error:
                 reason = f"stopped at step {recorder.steps}: {error}"
                 if caught := bool(attacker and attacker.began is not None):

@@ -45,18 +45,25 @@ class Judge:
         too = " The original controller loses this loop too." * bool(self.controller.original)
         return f"{reason}. {cause}{too}"
 
-    def at_the_end(self, recorder: Recorder, unbounded: str | None) -> str | None:
+    def at_the_end(self, recorder: Recorder, unbounded: str | None, tolerance: float) -> str | None:
         """What is wrong with a run that made all its steps, if anything."""
         c, late = self.conditions, recorder.late_gaps
         if unbounded == UNSTABLE:
             alone = f"{self._lost_alone}: " * self._own_is_stable()
             return f"{alone}{self._instability}.{self._way_out if alone else ''}"
         # Two stable linear loops are both held, however they differ.
-        if c.is_linear or not np.any(late > _APART * _moves(recorder.reach)):
+        if (
+            c.is_linear
+            or not recorder.reach.any()
+            or np.all(late <= _APART * _moves(recorder.reach))
+        ):
             return None
-        own = self._strays(self._own, c.steps)
-        other = self._strays(self.controller, c.steps) if self.controller.original else np.inf
-        if own.max() < _HELD and np.max(other) > _FURTHER * own.max():
+        if (own := self._strays(self._own, c.steps).max()) >= _HELD:
+            return None
+        if recorder.error > tolerance or (
+            self.controller.original
+            and self._strays(self.controller, c.steps).max() > _FURTHER * own
+        ):
             return f"{self._lost_alone}: at the end y is {late.max():.3g} away.{self._way_out}"
         return None
 

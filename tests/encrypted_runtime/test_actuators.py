@@ -164,3 +164,19 @@ def test_limits_and_rounding_are_of_the_absolute_input():
     options = {"mode": "reencrypt", "operating_point": {"u": 30.004}, "input_quantum": 0.01}
     u = simulate(MOTOR, PID, steps=20, reference=1, tolerance=1, **options).encrypted.u
     assert 100 * u == pytest.approx(np.rint(100 * u))
+
+
+@pytest.mark.parametrize("limits", [{"input_rate_limit": 1}, {"input_min": 0, "input_max": 1}])
+@pytest.mark.parametrize("unwinds", [True, False])
+def test_a_loop_at_rest_stays_there(converted, limits, unwinds):
+    controller = converted if unwinds else convert(MOTOR, replace(PID, L=None)).controller
+    run = simulate(MOTOR, controller, steps=150, **limits)
+    assert run.max_input_error <= run.plan.tolerance
+
+
+def test_a_limit_that_is_not_reached_costs_little_accuracy(converted):
+    free, limited = (
+        simulate(MOTOR, converted, steps=60, reference=1, **limit).plan
+        for limit in ({}, {"input_max": 99})
+    )
+    assert limited.worst_case_error < 30 * free.worst_case_error
