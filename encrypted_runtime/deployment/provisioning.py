@@ -43,7 +43,7 @@ def provision(
     reference_range: ArrayLike = 0.0,
     tolerance: float | None = None,
     scheme: Literal["ckks", "bfv"] = "ckks",
-    mode: Literal["recursive", "reencrypt"] = "recursive",
+    mode: Literal["recursive", "reencrypt"] | None = None,
     hide_gains: bool = True,
     monitor: bool = False,
     distrust_server: bool = False,
@@ -65,7 +65,9 @@ def provision(
     `EncryptedController.from_provisioned` and to `Server`. The arguments are
     `EncryptedController`'s.
 
-    In recursive mode with several inputs the actuator applies `H`, so the plant's folder holds it.
+    With several inputs in recursive mode the actuator applies `H`, so the plant's folder holds it.
+    So by default that case is re-encrypting unless there is a monitor, as is an `F` that is not
+    integer.
     """
     require_absent(Path(folder), ("plant", "server"))
     require_writable(Path(folder))
@@ -73,6 +75,10 @@ def provision(
     plant, controller = as_loop(plant, controller)
     rest = OperatingPoint.of(operating_point, plant, controller.references)
     limits = Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit)
+    if mode is None:
+        mixes = plant.inputs > 1 and not monitor
+        recursive = generic or hide_state_matrix or (controller.is_integer and not mixes)
+        mode = "recursive" if recursive else "reencrypt"
     options = Options(
         tolerance,
         scheme,

@@ -19,7 +19,7 @@ from encrypted_runtime.server.provisioned import load_provisioned
 from plants import InputError
 from synthesis import convert, pid, save_controller
 from tests.network import ANY_PORT, ServerProcess, recording, relay
-from tests.support import limited_loop, lqg, plain_loop
+from tests.support import integer_mimo, limited_loop, lqg, plain_loop
 
 MOTOR = plants.built_in("dc-motor")
 PID = pid(25.31, 50.77, 0.83, tf=0.05, tt=0.13, dt=MOTOR.dt)
@@ -181,6 +181,7 @@ def test_several_inputs_leave_no_matrix_by_the_plant(cli):
     program = load_plant_side("d")[0]._program
     assert program.recurrence is None
     assert np.array_equal(program.ports.output, np.eye(2))
+    assert provision(*integer_mimo(1), "e", output_range=2, input_range=60).mode == "reencrypt"
 
 
 def test_a_server_with_another_controller_or_none(folder, converted, tmp_path):
