@@ -214,7 +214,9 @@ def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
         )
     if table.file is not None:
         if table.parameters:
-            raise InputError("parameters belong to a model. Remove them, or remove file.")
+            raise InputError(
+                "parameters belong to a built-in model, and this plant is a file. Remove them, or give a model."
+            )
         with located(table.file):
             file = PlantFile.parse(parse_document(read(table.file), table.file))
             return file.build(Path(table.file).stem, table.dt, table.continuous), None

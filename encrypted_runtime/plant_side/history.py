@@ -71,7 +71,7 @@ class History:
         if row < ports.outputs + len(ports.references):
             index = ports.references[row - ports.outputs] + 1
             if index > self._references:
-                return f"what the limits cut off u{index - self._references}"
+                return f"the applied input u{index - self._references} less the wanted one"
             return f"the reference r{index}"
         if ports.gives_input:
             return f"the input u{(row - self._channels) % len(ports.output) + 1}"

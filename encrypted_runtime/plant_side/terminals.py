@@ -28,7 +28,7 @@ class Terminals:
         except (TypeError, ValueError):
             pass
         raise InputError(
-            f"{name} does not fit. Give {width} number(s) for each of {self.loops} loop(s)."
+            f"{name} does not fit, or is not numbers. Give {width} for each of {self.loops} loop(s)."
         )
 
     def absolute(self, u: Array) -> Array:

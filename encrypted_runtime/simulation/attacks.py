@@ -1,5 +1,6 @@
 """A dishonest server, simulated: it changes replies on their way, as ciphertexts and with no key."""
 
+import inspect
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -81,6 +82,11 @@ class Attacker:
         self._period_s, self._step, self.reply_factor = plant.dt, 0, 1
         self.began: int | None = None
         self.kind = "function"
+        if inspect.isfunction(attack):
+            try:
+                inspect.signature(attack).bind(0.0, None)
+            except TypeError:
+                raise InputError("the attack is called with (time_s, reply). Take both.") from None
         self._tamper = attack if callable(attack) else self._read(attack, plant)
 
     def on_the_way(

@@ -115,7 +115,10 @@ def run_case(case: Case) -> Row:
     summary |= summary["encryption"] | {
         key: summary[key]["median"] for key in ("step_ms", "latency_ms")
     }
-    status = {"status": "stopped" if run.stopped else "ok", "reason": run.stopped or ""}
+    status = {
+        "status": "stopped" if run.stopped else "ok",
+        "reason": run.stopped or (str(run.attack) if run.attack else ""),
+    }
     return status | {key: summary[key] for key in FIGURES}
 
 
@@ -146,7 +149,12 @@ def _flattened(table: Any) -> dict[str, Any]:
 def _full_key(key: str) -> str:
     """``table.key``. The table may be left out where only one has that key."""
     known = [f"{name}.{field}" for name, table in TABLES.items() for field in table.model_fields]
-    for nested in ("plant.parameters.", "actual_plant.parameters.", "controller.pid."):
+    for nested in (
+        "plant.parameters.",
+        "actual_plant.parameters.",
+        "controller.pid.",
+        "plant.operating_point.",
+    ):
         inner = key.removeprefix(nested).removeprefix(nested.split(".", 1)[1])
         if inner != key and "." not in inner:
             return nested + inner.lower()

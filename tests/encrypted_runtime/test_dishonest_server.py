@@ -126,6 +126,7 @@ def test_ones_own_attack():
         ({"attack": {"kind": "bias"}}, "'size' is missing"),
         ({"attack": {"kind": "replay", "size": -1}}, "size"),
         ({"attack": {"kind": "bias", "size": 1, "time": -1}}, "from 0 on"),
+        ({"attack": lambda reply: reply}, "Take both"),
         ({"attack": "bias"}, "table"),
         ({"attack": lambda t, reply: 3}, "Return a Reply"),
         ({"attack": lambda t, reply: reply.times(0.5)}, "whole number"),
