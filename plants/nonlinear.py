@@ -161,8 +161,8 @@ def _enough_substeps(plant: NonlinearPlant) -> int:
     needed = np.abs(np.linalg.eigvals(slopes)).max(initial=0) * plant.dt / _LONGEST_SUBSTEP
     if needed > 4 * _MOST_SUBSTEPS:
         raise InputError(
-            "the plant has a mode that is too fast to integrate at this period. Leave it out of the "
-            "equations, or give substeps."
+            "the plant has a mode that is too fast to integrate at this period. Leave it out of "
+            "the equations, or give substeps."
         )
     return int(np.clip(np.ceil(needed), _LEAST_SUBSTEPS, _MOST_SUBSTEPS))
 

@@ -215,7 +215,8 @@ def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
     if table.file is not None:
         if table.parameters:
             raise InputError(
-                "parameters belong to a built-in model, and this plant is a file. Remove them, or give a model."
+                "parameters belong to a built-in model, and this plant is a file. Remove them, or "
+                "give a model."
             )
         with located(table.file):
             file = PlantFile.parse(parse_document(read(table.file), table.file))

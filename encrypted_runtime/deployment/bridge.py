@@ -30,7 +30,7 @@ class Bridge:
         self._safe_deviation = at = (self._safe - rest.u)[:, None]
         if limits and not np.all((limits.low <= at) & (at <= limits.high)):
             raise InputError(
-                f"the safe input {self.safe_line} is outside the actuator's limits. Give one inside."
+                f"the safe input {self.safe_line} is outside the limits. Give one inside."
             )
         if isinstance(link := controller._stepper.link, RemoteLink):
             link.channel.explains = False

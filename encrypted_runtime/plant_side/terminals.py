@@ -1,5 +1,6 @@
 """Between the user's absolute signals and the loop's deviations: operating point and limits."""
 
+import reprlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,8 @@ class Terminals:
         except (TypeError, ValueError):
             pass
         raise InputError(
-            f"{name} does not fit, or is not numbers. Give {width} for each of {self.loops} loop(s)."
+            f"{name} is {reprlib.repr(value)}, which does not fit. Give {width} number(s) for each "
+            f"of {self.loops} loop(s)."
         )
 
     def absolute(self, u: Array) -> Array:
