@@ -1,5 +1,7 @@
 """A conversion changes nothing that an engineer would notice, or says so."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from fractions import Fraction
 
@@ -12,6 +14,7 @@ import plants
 import scenarios
 from plants import InfeasibleError
 from synthesis import Controller, certify, convert, error_transfer_function, match_transient, pid
+from tests.network import COMMAND, ENVIRONMENT
 from tests.support import (
     as_ss,
     assert_runs_encrypted,
@@ -230,3 +233,23 @@ def test_an_integer_controller_comes_back_unchanged(pendulum, paper_design):
     design = convert(pendulum, paper_design.controller)
     assert design.controller is paper_design.controller
     assert design.method == "unchanged"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_a_dense_plant_of_order_200_converts_within_4_gb(tmp_path):
+    import resource
+
+    random = np.random.default_rng(0)
+    A, B, C = random.normal(size=(200, 200)), random.normal(size=200), random.normal(size=200)
+    plant = plants.state_space(0.8 * A / np.abs(np.linalg.eigvals(A)).max(), B / 50, C, dt=0.1)
+    plants.save_plant(plant, tmp_path / "p.json")
+    (tmp_path / "c.json").write_text('{"num": [0.05], "den": [1, -0.5], "dt": 0.1}')
+    done = subprocess.run(
+        [*COMMAND, "convert", "p.json", "c.json", "-o", "o.json"],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30)),
+    )
+    assert done.returncode == 0
+    assert (tmp_path / "o.json").exists()
