@@ -127,10 +127,12 @@ def bridge(
     # The port is opened first, as opening it discards what a rig has sent until then.
     with (
         open_rig(port, baud) as (lines, send),
-        cipherloop.EncryptedController.from_provisioned(folder, server) as controller,
+        cipherloop.EncryptedController.from_provisioned(folder, server, wait=False) as controller,
     ):
         link = Bridge(controller, safe)
         say(f"ready; a fault is answered with the safe input {link.safe_line}")
+        if link.absent:
+            say(f"warning: {link.absent}")
         for number, line in enumerate(lines, 1):
             answer, fault = link.safe_line, None
             try:

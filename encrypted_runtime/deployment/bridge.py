@@ -32,8 +32,9 @@ class Bridge:
             raise InputError(
                 f"the safe input {self.safe_line} is outside the limits. Give one inside."
             )
+        self.absent: str | None = None
         if isinstance(link := controller._stepper.link, RemoteLink):
-            link.channel.explains = False
+            link.channel.explains, self.absent = False, link.absent
 
     @property
     def safe_line(self) -> str:

@@ -20,10 +20,10 @@ from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of
 from encrypted_runtime.planning.for_ranges import Ranges, plan_ranges
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.plant_side.connections import Provision
 from encrypted_runtime.plant_side.history import History
 from encrypted_runtime.plant_side.preparing import prepared
 from encrypted_runtime.plant_side.sealing import make_setup
-from encrypted_runtime.plant_side.stepper import Provision
 from encrypted_runtime.plant_side.stored import plant_files
 from encrypted_runtime.plant_side.terminals import Terminals
 from plants import NonlinearPlant, Plant

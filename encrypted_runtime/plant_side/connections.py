@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -12,9 +12,8 @@ from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError, version_conflict
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import setup_codec as codec
-from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
 from encrypted_runtime.link.client import Channel, Remote
-from encrypted_runtime.link.errors import SAME_RELEASE, LinkError
+from encrypted_runtime.link.errors import SAME_RELEASE, LinkError, SilenceError
 from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.planning.plan import Program
 from encrypted_runtime.plant_side.endpoints import SeededSensor, Sensor
@@ -22,6 +21,21 @@ from encrypted_runtime.plant_side.history import History
 from encrypted_runtime.plant_side.monitor import Monitor
 from encrypted_runtime.plant_side.sealing import make_setup, seal_results, seal_transient
 from encrypted_runtime.server.evaluator import Evaluator
+
+# A rig's tight timeout is meant for its steps. The handshake may take this long.
+_FIRST_CONTACT_S = 2.0
+
+
+@dataclass(frozen=True)
+class Provision:
+    """The name by which a server knows its gains, and the key that they are under.
+
+    Unless it `waits`, a server that is away at the start is left for the steps to find.
+    """
+
+    name: str
+    key: SecretKey = field(repr=False)
+    waits: bool = True
 
 
 class Link(Protocol):
@@ -87,17 +101,19 @@ class RemoteLink:
     """Keeps what a restarted server needs: the gains and the latest inputs, as they were sent.
 
     Sending those same bytes again brings back the same noise, so a restart leaves the error bound
-    as it was. Only the recursion's state is encrypted anew, from the decrypted results. With the
-    name of a `provision`, the server has the gains already.
+    as it was. Only the recursion's state is encrypted anew, from the decrypted results. With a
+    `provision`, the server has the gains already.
     """
 
     def __init__(
-        self, program: Program, history: History, remote: Remote, provision: str | None = None
+        self, program: Program, history: History, remote: Remote, provision: Provision | None = None
     ) -> None:
         self._program, self._history, self._timeout_s = program, history, remote.timeout_s
         self.channel, self._epoch, self._provision = Channel(remote), 0, provision
         self.traffic, self.rebuilds = (0, 0), 0
         self._unanswered: Message | None = None
+        # Why the server did not answer at the start, if it did not.
+        self.absent: str | None = None
 
     @property
     def resends(self) -> int:
@@ -113,9 +129,13 @@ class RemoteLink:
             self._setup = make_setup(self._program, self._history, key, key.encrypt_to_bytes)
             self._sent.extend(self._setup.past_inputs)
             self._queue(Kind.SETUP, codec.encode(self._setup))
-        # A tight timeout is meant for steps, and a provisioned rig's first contact may take longer.
-        wait_s = max(self._timeout_s, DEFAULT_TIMEOUT_S * bool(self._provision))
-        self._set_up(time.monotonic() + wait_s)
+        try:
+            wait_s = max(self._timeout_s, _FIRST_CONTACT_S if self._provision else 0)
+            self._set_up(time.monotonic() + wait_s)
+        except SilenceError as error:
+            if not self._provision or self._provision.waits:
+                raise
+            self.absent = str(error)
 
     def resume(self) -> None:
         program, history, key = self._program, self._history, self._key
@@ -127,7 +147,9 @@ class RemoteLink:
             seal_results, program, modulus=key.scheme.modulus, encrypt=key.encrypt_to_bytes
         )
         if self._provision:
-            parts = codec.encode_resume(self._provision, self._sent, seal(history.past_results()))
+            parts = codec.encode_resume(
+                self._provision.name, self._sent, seal(history.past_results())
+            )
             return self._queue(Kind.RESUME, parts)
         setup = replace(self._setup, past_inputs=list(self._sent))
         if program.thresholds is None:

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Literal, Self
 
@@ -17,9 +18,10 @@ from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of
 from encrypted_runtime.planning.for_ranges import Ranges, plan_ranges
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.plant_side.connections import Provision
 from encrypted_runtime.plant_side.history import RangeError
 from encrypted_runtime.plant_side.preparing import prepared
-from encrypted_runtime.plant_side.stepper import EncryptedStepper, Provision
+from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.stored import load_plant_side
 from encrypted_runtime.plant_side.terminals import Terminals
 from plants import NonlinearPlant, Plant
@@ -104,15 +106,16 @@ class EncryptedController:
         self._planner = None if limits else planner
 
     @classmethod
-    def from_provisioned(cls, folder: PathLike, remote: Remote | str) -> Self:
+    def from_provisioned(cls, folder: PathLike, remote: Remote | str, *, wait: bool = True) -> Self:
         """Start from the ``plant`` folder of `provision`, with the server that has the other one.
 
         `remote` may be just its address. Such a controller takes `applied` only if it has limits.
+        Without `wait` it is made even if the server is away, and its steps fail until that is up.
         """
         plan, terminals, provision = load_plant_side(folder)
         self = cls.__new__(cls)
         remote = remote if isinstance(remote, Remote) else Remote(remote, folder)
-        self._begin(plan, terminals, remote, provision)
+        self._begin(plan, terminals, remote, replace(provision, waits=wait))
         self._planner = None
         return self
 

@@ -1,7 +1,6 @@
 """Sensor, evaluator and actuator, joined into one controller."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 from time import perf_counter
 
@@ -15,19 +14,11 @@ from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link.client import Remote
 from encrypted_runtime.loop.conditions import rounded
 from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.connections import Link, LocalLink, RemoteLink
+from encrypted_runtime.plant_side.connections import Link, LocalLink, Provision, RemoteLink
 from encrypted_runtime.plant_side.endpoints import Actuator
 from encrypted_runtime.plant_side.history import History
 from encrypted_runtime.plant_side.monitor import Monitor
 from encrypted_runtime.plant_side.timing import Stopwatch
-
-
-@dataclass(frozen=True)
-class Provision:
-    """The name by which a server knows its gains, and the key that they are under."""
-
-    name: str
-    key: SecretKey = field(repr=False)
 
 
 class EncryptedStepper:
@@ -55,7 +46,7 @@ class EncryptedStepper:
             earlier._get_ready()
             self.history.take_over(earlier.history)
         self.link: Link = (
-            RemoteLink(program, self.history, remote, provision.name if provision else None)
+            RemoteLink(program, self.history, remote, provision)
             if remote
             else LocalLink(program, self.history)
         )

@@ -16,7 +16,7 @@ from encrypted_runtime.loop.actuator import Limits, OperatingPoint
 from encrypted_runtime.planning.error_bound import Scales
 from encrypted_runtime.planning.plan import Plan, Program
 from encrypted_runtime.planning.recurrence import Ports, Recurrence
-from encrypted_runtime.plant_side.stepper import Provision
+from encrypted_runtime.plant_side.connections import Provision
 from encrypted_runtime.plant_side.terminals import Terminals
 
 _FIGURES = ("tolerance", "error_bound", "worst_case_error", "distrust_server")

@@ -108,7 +108,7 @@ def test_mujocos_cart_pole_is_held_through_a_restart(tmp_path, terminal):
 
 def test_faults_get_the_safe_input_and_the_loop_goes_on(tmp_path):
     provision(LAG, PI, tmp_path, **RANGES)
-    options = ("--timeout", 1, "--safe-input", -0.5)
+    options = ("--timeout", 2, "--safe-input", -0.5)
     with (
         ServerProcess(tmp_path) as server,
         bridge(tmp_path, server.address, *options) as (ask, process),
@@ -124,7 +124,7 @@ def test_faults_get_the_safe_input_and_the_loop_goes_on(tmp_path):
             assert cause in process.stderr.readline().decode()
         server.kill()
         assert ask("1") == ask("-1") == [-0.5]
-        assert b"did not answer within 1 s" in process.stderr.readline()
+        assert b"did not answer within 2 s" in process.stderr.readline()
         server.start()
         assert ask("0") == pytest.approx([1.3], abs=5e-3)
         assert ask("reset") == [-0.5]
@@ -233,3 +233,11 @@ def test_a_half_open_connection_is_remade_under_a_short_timeout(served):
             tunnel.vanish()
             wait_until(lambda: answered(link), 30)
         assert tunnel.accepted > 1
+
+
+def test_the_bridge_may_start_before_its_server(served):
+    with Tunnel() as tunnel, bridge(served[0], tunnel.address, "--timeout", 0.5) as (ask, process):
+        assert b"server is not up" in process.stderr.readline()
+        assert ask("0;1") == [0]
+        tunnel.server = served[1]
+        wait_until(lambda: ask("0;1") != [0])
