@@ -14,7 +14,7 @@ from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.planning.demands import error_model, plan_for
 from encrypted_runtime.planning.error_bound import Exposure
 from encrypted_runtime.planning.options import Options
-from encrypted_runtime.planning.parameter_choice import Demand, ToleranceError
+from encrypted_runtime.planning.parameter_choice import HEADROOM, Demand, ToleranceError
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.planning.propagation import Propagation, of_recurrence
 from encrypted_runtime.planning.recurrence import Recurrence
@@ -38,7 +38,7 @@ _WIDENINGS = 4
 _LEAST_RANGE = 1e-3
 # With no tolerance given, y is also kept within this share of the reference if it can be.
 _OUTPUT_SHARE = 5e-3
-# Errors add up while the loop is open. Where nothing bounds that, they are made this much smaller.
+# Errors wind up with the controller. Where nothing bounds that, they are made this much smaller.
 _UNPROVED_MARGIN = 10
 
 _Progress: TypeAlias = Callable[[int, int], None] | None
@@ -55,9 +55,13 @@ def plan_run(
 ) -> tuple[Plan, str | None]:
     """A plan; and the reason, if there is one, why its bound does not apply.
 
-    `controller` is `Conditions.running`. The `model` stands in for a plant that it cannot hold.
+    The `model` stands in for a plant that the controller cannot hold.
     The ranges are `room` times as wide as the run needs.
     """
+    winds_up, controller = (
+        not (controller.original or controller).L.any(),
+        conditions.running(controller),
+    )
     unstable = (
         conditions.plant is not model and ClosedLoop(conditions.plant, controller).pole_radius >= 1
     )
@@ -82,7 +86,7 @@ def plan_run(
         with suppress(ToleranceError):
             if proved := planner.under_saturation(form, replace(options, tolerance=aim)):
                 return replace(proved, tolerance=plan.tolerance), None
-        aim, unbounded = aim / _UNPROVED_MARGIN, "the input saturates"
+        aim, unbounded = aim / (_UNPROVED_MARGIN if winds_up else 1), "the input saturates"
     if aim < plan._guaranteed:
         with suppress(ToleranceError):
             finer = planner.plan(demands[0], replace(options, tolerance=aim))[0]
@@ -169,7 +173,8 @@ class _Planner:
         factor = self._amplification(form, tolerance)
         if not factor < _OVERFLOW:
             return None
-        plan = self.plan(self._within_ranges, replace(options, tolerance=tolerance / factor))[0]
+        demand = partial(self._near_the_rehearsal, tolerance)
+        plan = self.plan(demand, replace(options, tolerance=tolerance / factor))[0]
         worst = self.worst_case(form, plan)
         if plan.distrust_server and plan.worst_case_error:
             worst = factor * plan.worst_case_error
@@ -197,14 +202,26 @@ class _Planner:
         response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
         return amplification(response, real.wanted, c.limits, tolerance)
 
-    def _within_ranges(self, options: Options, form: Recurrence) -> Demand:
-        """Errors for any signals that the range checks admit: the cut depends on the errors."""
+    def _near_the_rehearsal(self, tolerance: float, options: Options, form: Recurrence) -> Demand:
+        """For the real loop's signals, and for how far cuts that differ by `tolerance` move them."""
         loop, real, c = self.linear(form)[0], self._real(form), self._conditions
         assert real
         peaks = _not_all_zero(self._with_cuts(form, real), options)
-        ranges = self._room * _ROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max())
-        exposure = Exposure.within(loop, ranges[: -form.rows], c.loops)
-        model = error_model(c.plant, form, loop, exposure, _ROOM * real.floor, options)
+        end = form.outputs + len(form.references)
+        cuts = np.zeros(form.gains.shape[2])
+        cuts[end - self._cuts : end] = tolerance
+        moved = (
+            loop.actuator.sum(axis=1) * tolerance
+            + loop.result @ np.abs(form.gains).sum(axis=0) @ cuts
+        )
+        model = error_model(c.plant, form, loop, real.exposure, _ROOM * real.floor, options)
+        strays = np.append(model.channel_signals @ moved + cuts, moved[-form.rows :])
+        ranges = self._room * (HEADROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max()) + strays)
+        # The gains' noise changes with each key or step, so a smooth signal no longer cancels it.
+        changes = options.rekey_every is not None or form.hidden
+        more = Exposure.within(loop, (ranges if changes else strays)[: -form.rows], c.loops)
+        peak = more.peak + real.exposure.peak * (not changes)
+        model = replace(model, exposure=Exposure(peak, c.loops * peak**2))
         return Demand(model, ranges, real.input_peaks, fixed=True)
 
     def _with_cuts(self, form: Recurrence, seen: Rehearsal) -> Array:

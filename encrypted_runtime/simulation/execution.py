@@ -56,7 +56,7 @@ def execute(
     running, judge = conditions.running(controller), Judge(model, controller, conditions)
     attacker, caught = how.attacker, False
     room = _DAMAGE_ROOM if attacker and not options.monitor else 1
-    plan, unbounded = plan_run(model, running, conditions, options, how.planning_progress, room)
+    plan, unbounded = plan_run(model, controller, conditions, options, how.planning_progress, room)
     with closing(EncryptedStepper(plan, how.remote, controller.references)) as stepper:
         stepper.rest = conditions.rest.u[:, None]
         if attacker:
