@@ -16,7 +16,7 @@ Rig: TypeAlias = tuple[Iterator[bytes], Callable[[str], None]]
 
 
 def split_lines(read: Callable[[], bytes]) -> Iterator[bytes]:
-    """Each line as soon as it ends, in CR, LF or both. Of an overlong one only the start is kept."""
+    """Each line as soon as it ends, in CR, LF or both. An overlong one is cut short."""
     held, after_return = b"", False
     while data := read():
         *whole, held = _END.split(held + data.removeprefix(b"\n" * after_return))

@@ -56,7 +56,7 @@ class Description(BaseModel):
 
     @property
     def key_parts(self) -> int:
-        """Each key has one for each prime, and each row's gains for a pair's second step another."""
+        """One for each key and prime, and each row's gains for a pair's second step."""
         return self.layout.keys * self.parameters.primes + self.rows * self.hidden_feedback
 
 

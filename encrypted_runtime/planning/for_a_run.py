@@ -203,7 +203,7 @@ class _Planner:
         return amplification(response, real.wanted, c.limits, tolerance)
 
     def _near_the_rehearsal(self, tolerance: float, options: Options, form: Recurrence) -> Demand:
-        """For the real loop's signals, and for how far cuts that differ by `tolerance` move them."""
+        """For the real loop's signals, and how far cuts that differ by `tolerance` move them."""
         loop, real, c = self.linear(form)[0], self._real(form), self._conditions
         assert real
         peaks = _not_all_zero(self._with_cuts(form, real), options)

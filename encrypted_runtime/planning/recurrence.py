@@ -92,7 +92,7 @@ class Recurrence:
         return replace(self, feedback=feedback, gains=gains, transient=transient, hidden=True)
 
     def largest_results(self, ranges: Array) -> Array:
-        """The most that each can be, if the channels and the earlier results are within `ranges`."""
+        """The most that each can be, if the channels and earlier results are within `ranges`."""
         weights = np.hstack([np.abs(part).sum(axis=0) for part in (self.gains, self.feedback)])
         return np.asarray(weights @ ranges + np.abs(self.transient).max(axis=0, initial=0))
 

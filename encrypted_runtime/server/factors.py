@@ -152,7 +152,7 @@ def monomial(scheme: Scheme, power: int, sign: int = 1) -> Factor:
 
 
 class Window:
-    """The last `depth` ciphertexts side by side in one, `width` coefficients apart, newest first."""
+    """The last `depth` ciphertexts in one, `width` coefficients apart, newest first."""
 
     def __init__(self, scheme: Scheme, depth: int, shift: Factor, drop: Factor) -> None:
         self._ops, self._shift, self._drop = scheme.ops, shift, drop

@@ -21,7 +21,7 @@ class Feedback(Protocol):
     def next_sums(
         self, results: Sequence[Ciphertext], window: Ciphertext, transient: Sequence[Ciphertext]
     ) -> list[Ciphertext | None]:
-        """For each row, all of its next result but the gains' share. `window` gave the `results`."""
+        """Each row's next result, all but the gains' share. `window` gave the `results`."""
 
 
 class VisibleFeedback:

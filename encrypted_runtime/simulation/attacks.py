@@ -1,4 +1,4 @@
-"""A dishonest server, simulated: it changes replies on their way, as ciphertexts and with no key."""
+"""A dishonest server, simulated: it changes the encrypted replies, with no key."""
 
 import inspect
 from collections import deque
@@ -23,7 +23,7 @@ _LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
 
 @dataclass(frozen=True, eq=False)
 class Reply:
-    """One step's encrypted result, as an attack gets it. It can be changed and kept, but not read."""
+    """One step's encrypted result, which an attack can change and keep, but not read."""
 
     _parts: list[Ciphertext] = field(repr=False)
     _scheme: Scheme = field(repr=False)
