@@ -12,7 +12,7 @@ from cipherloop_core.threads import one_thread
 from plants import Plant
 from plants.foreign import System
 from plants.units import natural_units
-from synthesis.certificate.proof import stable_loop
+from synthesis.certificate.instability import stable_loop
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import as_loop
 from synthesis.controllers.joint import JointSystem

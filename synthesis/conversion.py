@@ -18,7 +18,8 @@ from plants.foreign import System
 from synthesis.anti_windup import with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import REFERENCE_TOLERANCE
-from synthesis.certificate.proof import certify, reference_change, stable_loop
+from synthesis.certificate.instability import stable_loop
+from synthesis.certificate.proof import certify, reference_change
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import as_loop
 from synthesis.controllers.fractions import (

@@ -130,7 +130,7 @@ def check(
 ) -> None:
     """Recompute a controller's certificate. Exits with 1 unless it holds."""
     from synthesis.certificate.figures import REFERENCE_TOLERANCE
-    from synthesis.certificate.proof import stable_loop
+    from synthesis.certificate.instability import stable_loop
     from synthesis.controller_file import made_for_same_plant
 
     model = _plant(plant, dt, continuous)

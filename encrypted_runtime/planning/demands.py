@@ -14,7 +14,7 @@ from encrypted_runtime.planning.recurrence import Recurrence, recursive_form
 from encrypted_runtime.planning.reencrypting import history_lengths, reencrypting_form
 from plants import Plant
 from synthesis import Controller
-from synthesis.certificate.proof import stable_loop
+from synthesis.certificate.instability import stable_loop
 from synthesis.controllers.controller import integrators
 
 
