@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from plants.realization.entries import from_fraction, with_conjugates
 from plants.realization.model import EPSILON, ZERO, Entry, Plane
@@ -20,6 +21,8 @@ _MOST_BLUR = 1e-2
 _DUST = 1e-12
 # Roots that belong at the origin lie at least this many times nearer to it than the next one.
 _APART = 100
+# A coefficient this far above its rounding shows that the ones before it are zero, not just small.
+_CLEAR = 1e5
 # As shares of a root's reach: how far rounding splits a multiple root; how much joining it again,
 # and cancelling a pole against a zero, may change the response.
 _SPLIT, _JOINED, _COMMON = 1e-3, 1e-9, 2e-7
@@ -48,7 +51,7 @@ def without_dust(entry: Entry, plane: Plane, may_vanish: bool) -> Entry:
     powers = np.arange(1, den.size)
     fastest = np.max(np.abs(den[1:] / den[0]) ** (1 / powers), initial=0) if plane.continuous else 1
     scaled, usual = (
-        np.abs(p) * (fastest or 1.0) ** (den.size - p.size - np.arange(p.size, dtype=float))
+        np.abs(p) * (fastest or 1.0) ** (p.size - den.size - np.arange(p.size, dtype=float))
         for p in (num, den)
     )
     beside_den = scaled <= 2.0**-46 * usual.max()
@@ -59,6 +62,50 @@ def without_dust(entry: Entry, plane: Plane, may_vanish: bool) -> Entry:
     share = np.where(beside_den, np.where(few_bits, 1e-3, 1e-7), 1e-13)
     count = int(np.argmin(scaled <= share * scaled.max()))
     return from_fraction(num[count:], den) if count else entry
+
+
+def without_trailing_dust(entry: Entry, plane: Plane) -> Entry:
+    """Zero the last coefficients of s where they are only what rounding left of integrators.
+
+    A denominator that ends in dust was made from eigenvalues, and so was its numerator. An
+    integrator that the entry does not see leaves dust there too, which is no slow zero.
+    """
+    if entry.fraction is None or not entry.gain or not plane.continuous:
+        return entry
+    errors = _errors(*entry.fraction)
+    poles = _at_origin(entry.poles, errors[1], plane)
+    others = np.abs(poles[poles != 0])
+    if not 0 < len(others) < np.count_nonzero(entry.poles):
+        return entry
+
+    def swept(coefficients: Array, error: Array) -> Array:
+        weights = others.max() ** -np.arange(coefficients.size, dtype=float)
+        level = (error * weights).max() * np.prod(others / others.max())
+        dust = np.abs(coefficients / coefficients[0]) * weights <= level
+        count = min(int(np.argmin(dust[::-1])), len(poles) - len(others))
+        return np.pad(coefficients[: coefficients.size - count], (0, count))
+
+    num, den = map(swept, entry.fraction, errors)
+    return entry if den[len(others) + 1 :].any() else from_fraction(num, den)
+
+
+def without_unseen_integrators(entry: Entry, plane: Plane) -> Entry:
+    """The same for a sampled entry of a matrix, whose dust shows in powers of ``z - 1``.
+
+    Beside a true zero near 1, rounding moves those that belong there too far to tell them apart.
+    """
+    if entry.fraction is None or not entry.gain or plane.continuous:
+        return entry
+    tidy, num = with_exact_integrators(entry, plane), entry.fraction[0]
+    shifted = exact.coefficients(exact.polynomial(num)(exact.Z + 1))[::-1] / num[0]
+    error = _errors(*entry.fraction)[0].sum()
+    count = int(np.argmin(np.abs(shifted) <= error))
+    unseen = np.sum(tidy.zeros == 1) < count <= np.sum(tidy.poles == 1)
+    if not unseen or abs(shifted[count]) < _CLEAR * error:
+        return entry
+    return replace(
+        tidy, zeros=1 + from_fraction(np.pad(shifted[: count - 1 : -1], (0, count)), [1]).zeros
+    )
 
 
 def with_exact_integrators(entry: Entry, plane: Plane) -> Entry:

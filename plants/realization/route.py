@@ -114,6 +114,9 @@ def _of_entries(
     given: Entries, plane: Plane, delays: Array, rule: str, role: str
 ) -> tuple[Matrices, _Candidate]:
     single = delays.size == 1
+    given = [[rounding.without_trailing_dust(entry, plane) for entry in row] for row in given]
+    if not single:
+        given = [[rounding.without_unseen_integrators(e, plane) for e in row] for row in given]
     dusted = [[rounding.without_dust(e, plane, not single) for e in row] for row in given]
     for entry in (entry for row in dusted for entry in row):
         require_proper(entry)

@@ -5,7 +5,7 @@ from collections import Counter
 import control
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from scipy import signal
 from scipy.linalg import block_diag
 
@@ -79,6 +79,9 @@ def test_a_transfer_matrix_from_state_space_gets_its_order_back(sampled_first):
 
 @pytest.mark.parametrize("sampled_first", [True, False])
 @given(seed=seeds)
+@example(seed=12)  # An entry that is all dust.
+@example(seed=36)  # Dust behind a numerator, where the entry does not see the integrators.
+@example(seed=1308)  # The same beside a true zero that is slow.
 def test_integrators_and_zero_entries_survive_that_conversion(sampled_first, seed):
     random = np.random.default_rng(seed)
     A = block_diag([[0, 1], [0, 0]], [[0.5, 3], [-3, 0.5]], -2)
@@ -91,6 +94,20 @@ def test_integrators_and_zero_entries_survive_that_conversion(sampled_first, see
     assert plant.order == 5
     assert as_ss(plant)(POINTS[1:]) == pytest.approx(sampled(POINTS[1:]), rel=1e-6, abs=1e-9)
     assert as_ss(from_system(system, dt=0.1))(POINTS[1:]) == pytest.approx(sampled(POINTS[1:]))
+
+
+@pytest.mark.parametrize("unit_s", [2.0**-10, 1, 2.0**10])
+def test_dust_is_known_in_any_unit_of_time(unit_s):
+    powers = unit_s ** -np.arange(3.0)
+    num = [[2.0**-48 * powers[1:] * [1, 3], [powers[2]]]]
+    plant = cipherloop.transfer_function(num, powers * [1, 3, 2], dt=unit_s / 10, continuous=True)
+    assert not plant.B[:, 0].any()
+    assert dc_gain(plant)[0, 1] == pytest.approx(0.5)
+
+
+def test_a_slow_pendulum_beside_a_fast_pole_is_no_dust():
+    plant = cipherloop.transfer_function([1e7], [1, 1e7, -1, -1e7], dt=0.1, continuous=True)
+    assert np.abs(np.linalg.eigvals(plant.A)).max() == pytest.approx(np.exp(0.1))
 
 
 def test_poles_stay_as_they_were_given(write):
