@@ -59,15 +59,21 @@ class ClosedLoop:
 
     def peak(self, response: Response, gain: Response | None = None) -> float:
         """The largest singular value, or other `gain`: on the grid, then around its maximum."""
-        angles, largest = self.angles, 0.0
-        for _ in range(1 + _ZOOMS):
-            values = response(angles)
-            gains = gain(values) if gain else np.linalg.norm(values, 2, axis=(1, 2))
-            best = int(gains.argmax())
-            largest = max(largest, float(gains[best]))
-            ends = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
-            angles = np.linspace(*ends, _ZOOM_POINTS)
-        return largest
+        size = gain or partial(np.linalg.norm, ord=2, axis=(1, 2))
+        return float(self.peaks(response, lambda values: size(values)[:, None])[0])
+
+    def peaks(self, response: Response, gains: Response) -> Array:
+        """The same for each column of `gains`."""
+        values = gains(response(self.angles))
+        each, largest = np.arange(values.shape[1]), values.max(axis=0)
+        angles = np.broadcast_to(self.angles[:, None], values.shape)
+        for _ in range(_ZOOMS):
+            beside = np.clip(values.argmax(axis=0) + np.array([[-1], [1]]), 0, len(angles) - 1)
+            angles = np.linspace(*angles[beside, each], _ZOOM_POINTS)
+            points, places = np.unique(angles.ravel(), return_inverse=True)
+            values = gains(response(points))[places.reshape(angles.shape), each]
+            largest = np.maximum(largest, values.max(axis=0))
+        return np.asarray(largest)
 
     def rms(self, response: Response) -> float:
         """The RMS of all its signals together, under unit white noise in each source."""

@@ -10,6 +10,7 @@ from plants.foreign import System
 from plants.units import natural_units
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.delay_margin import delay_margin_s
+from synthesis.certificate.disk_margins import end_margins
 from synthesis.certificate.figures import Certificate
 from synthesis.certificate.margins import margins
 from synthesis.certificate.scaling import least_gain
@@ -30,7 +31,7 @@ def certify(plant: Plant | System, controller: Controller | System) -> Certifica
         return replace(certificate, reference_change=np.inf, baseline=usual)
 
     def ratio(key: str) -> float:
-        new, old = getattr(certificate, key), getattr(usual, key)
+        new, old = np.max(getattr(certificate, key)), np.max(getattr(usual, key))
         return float(new / old if old else np.inf if new else 1)
 
     return replace(
@@ -40,6 +41,8 @@ def certify(plant: Plant | System, controller: Controller | System) -> Certifica
         peak_ratio=ratio("peak_sensitivity"),
         noise_ratio=ratio("noise_rms"),
         load_ratio=ratio("load_rms"),
+        input_peak_ratio=ratio("input_peaks"),
+        output_peak_ratio=ratio("output_peaks"),
     )
 
 
@@ -53,8 +56,17 @@ def describe(loop: ClosedLoop) -> Certificate:
     found, units = margins(loop), natural_units(loop.plant)
     sensitivity, noise = loop.response("noise", "measurement"), loop.response("noise", "input")
     peak, natural = loop.peak(sensitivity), units.outputs / units.inputs[:, None]
+    outputs = inputs = end_margins(loop, sensitivity)
+    if loop.plant.D.size > 1:
+        inputs = end_margins(loop, loop.response("load", "input"))
     return replace(
         basics,
+        input_peaks=inputs.peaks,
+        output_peaks=outputs.peaks,
+        input_disk_margins=inputs.disk_margins,
+        output_disk_margins=outputs.disk_margins,
+        all_inputs_disk_margin=inputs.all_at_once,
+        all_outputs_disk_margin=outputs.all_at_once,
         peak_sensitivity=peak,
         scaled_peak_sensitivity=min(loop.peak(sensitivity, least_gain), peak)
         if loop.plant.outputs > 1

@@ -7,7 +7,19 @@ from cipherloop_core.arrays import Array
 # Each stage lowers a norm that is nearer to the largest singular value than the last.
 _POWERS, _STEPS = (8, 32, 128), 12
 # A triangular matrix would have one unit grow without end.
-_LONGEST_MOVE = 1e6
+_FARTHEST = 1e70
+
+
+def balancing(matrices: Array) -> Array:
+    """For each M, the diagonal of the D that gives ``D M D^-1`` the least sum of squares."""
+    size = matrices.shape[1]
+    sizes, units = np.abs(matrices) * (1 - np.eye(size)), np.ones(matrices.shape[:2])
+    for i in np.tile(np.arange(size), _STEPS * (size - 1)):
+        row, column = (np.linalg.norm(v, axis=1) + 1e-150 for v in (sizes[:, i], sizes[:, :, i]))
+        moved = np.clip(units[:, i] * np.sqrt(column / row), 1 / _FARTHEST, _FARTHEST)
+        move, units[:, i] = (moved / units[:, i])[:, None], moved
+        sizes[:, i], sizes[:, :, i] = sizes[:, i] * move, sizes[:, :, i] / move
+    return units
 
 
 def least_gain(matrices: Array) -> Array:
@@ -17,16 +29,9 @@ def least_gain(matrices: Array) -> Array:
     the units out, and is exact for two signals. Then each unit moves until its row and its column
     have equal shares in the largest singular values.
     """
-    size = matrices.shape[1]
-    least, M = np.linalg.norm(matrices, 2, axis=(1, 2)), matrices.copy()
-    for i in np.tile(np.arange(size), _STEPS * (size - 1)):
-        others = np.arange(size) != i
-        row, column = (
-            np.linalg.norm(v, axis=1) + 1e-150 for v in (M[:, i, others], M[:, others, i])
-        )
-        move = np.clip(np.sqrt(column / row), 1 / _LONGEST_MOVE, _LONGEST_MOVE)[:, None]
-        M[:, i], M[:, :, i] = M[:, i] * move, M[:, :, i] / move
-        M[:, i, i] = matrices[:, i, i]
+    size, units = matrices.shape[1], balancing(matrices)
+    least = np.linalg.norm(matrices, 2, axis=(1, 2))
+    M = matrices * (units[:, :, None] / units[:, None])
     for power in np.repeat(_POWERS, _STEPS) if size > 2 else ():
         U, gains, Vh = np.linalg.svd(M)
         least = np.minimum(least, gains[:, 0])
