@@ -131,7 +131,10 @@ class _Metric:
             noise, 1e6 * frame.widths
         )
         self.weight[:count] += S @ adjoint(S) * on_S[:, None, None] * _FIGURES
-        self.weight[:count] += PS @ adjoint(PS) * (to_output * load)[:, None, None] * _FIGURES
+        on_PS = to_output * load
+        if frame.P[0].size > 1:
+            on_PS = on_PS + to_input * even / _squares(around.at_inputs).max()
+        self.weight[:count] += PS @ adjoint(PS) * on_PS[:, None, None] * _FIGURES
 
         self._first, (_, _, m) = int(frame.original.strictly_proper), frame.P.shape
         gram = self._toeplitz(self.weight[:count], frame.powers[:count], 1.0)

@@ -1,7 +1,8 @@
 """A candidate's loop on the two circles: its figures, its stability, and their gradient.
 
 With ``W = (gamma - Y P)^-1``, noise reaches the input through ``W Y`` and a load through
-``W gamma``. So ``dS = P W dY S``, ``d(K S) = W dY S`` and ``d(P S) = P W dY P S``.
+``W gamma``. So ``dS = P W dY S``, ``d(K S) = W dY S`` and ``d(P S) = P W dY P S``; and the
+sensitivity at the inputs, ``W gamma``, changes by ``W dY P S``.
 """
 
 from dataclasses import dataclass
@@ -74,8 +75,20 @@ class Response:
 
     @cached_property
     def figures(self) -> Array:
-        """The peak sensitivity and the two RMS values, in the user's units."""
-        return self._figures(self._given)
+        """What `FAITHFUL_RATIOS` limit, in the user's units. A single loop has only one peak."""
+        each = [np.abs(own).max() for own in self._at_each_signal]
+        return np.append(self._figures(self._given), np.nan_to_num(each, nan=np.inf))
+
+    @cached_property
+    def natural_figures(self) -> Array:
+        """The first three in natural units, where no signal hides behind another."""
+        return self._figures(self.maps)
+
+    @cached_property
+    def at_inputs(self) -> Array:
+        """The sensitivity at the plant's own inputs."""
+        frame = self.frame
+        return np.asarray(frame.basis @ (self.W @ self.gamma)[: frame.count] @ frame.basis.T)
 
     @cached_property
     def excess(self) -> float:
@@ -93,20 +106,14 @@ class Response:
 
     @cached_property
     def natural_excess(self) -> float:
-        """The same in natural units, where no signal hides behind another."""
-        usual = self.frame.usual
-        return float(
-            np.max(
-                self._figures(self.maps) / (usual._figures(usual.maps) + 1e-100) / FAITHFUL_RATIOS
-            )
-        )
+        ratios = self.natural_figures / (self.frame.usual.natural_figures + 1e-100)
+        return float(np.max(ratios / FAITHFUL_RATIOS[:3]))
 
     @cached_property
     def delay_margin(self) -> float:
         """In samples, roughly."""
-        frame = self.frame
-        S = frame.basis @ (self.W @ self.gamma)[: frame.count] @ frame.basis.T
-        return min(blended_margin(S[:, j, j], frame.angles) for j in range(S.shape[1]))
+        S = self.at_inputs
+        return min(blended_margin(S[:, j, j], self.frame.angles) for j in range(S.shape[1]))
 
     @cached_property
     def inside(self) -> bool:
@@ -125,7 +132,7 @@ class Response:
         shares = (np.maximum(squares, 1e-30) / (self._allowed[0] * self.excess) ** 2) ** (
             _POWER / 2
         )
-        others = _RMS_POINTS * (self.figures / self._allowed / self.excess)[1:] ** _POWER
+        others = _RMS_POINTS * (self.figures / self._allowed / self.excess)[1:3] ** _POWER
         total = shares.sum() + others.sum()
         by_S = (
             given
@@ -134,12 +141,19 @@ class Response:
         )
         by_noise, by_load = (
             part * (frame.widths * share / (figure**2 + 1e-200))[:, None, None]
-            for part, share, figure in zip((noise, load), others, self.figures[1:], strict=True)
+            for part, share, figure in zip((noise, load), others, self.figures[1:3], strict=True)
         )
         y, u = self._units
         W, PW = adjoint(self.W[: frame.count]), adjoint(self.PW[: frame.count])
         slope = (PW @ (y.T @ by_S) + W @ (u.T @ by_noise)) @ np.linalg.inv(y).T @ adjoint(S)
         slope += PW @ (y.T @ by_load @ np.linalg.inv(u).T) @ adjoint(PS)
+        ends = (W @ frame.basis.T, frame.basis @ adjoint(PS)), (PW, adjoint(S))
+        for own, allowed, (left, right) in zip(
+            self._at_each_signal, self._allowed[3:], ends, strict=False
+        ):
+            each = np.abs(own / (allowed * self.excess)) ** _POWER
+            total += each.sum()
+            slope += (left * (each * own / (np.abs(own) ** 2 + 1e-200))[:, None]) @ right
 
         roughness = np.vdot(self._steps, self._steps).real + 1 / len(self._steps)
         pulls = 2 * _BARRIER / roughness * np.diff(self._steps, prepend=0, append=0)
@@ -150,7 +164,14 @@ class Response:
 
     @cached_property
     def _allowed(self) -> Array:
-        return np.asarray(self.frame.usual.figures * FAITHFUL_RATIOS + 1e-100)
+        usual = self.frame.usual.figures
+        return np.asarray(usual * FAITHFUL_RATIOS[: len(usual)] + 1e-100)
+
+    @cached_property
+    def _at_each_signal(self) -> list[Array]:
+        """The sensitivity at each input, and at each output, unless there is one of each."""
+        ends = (self.at_inputs, self.maps[0]) if self.frame.P[0].size > 1 else ()
+        return [np.diagonal(S, axis1=1, axis2=2) for S in ends]
 
     @cached_property
     def _units(self) -> tuple[Array, Array]:
