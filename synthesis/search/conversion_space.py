@@ -18,6 +18,7 @@ from cipherloop_core.exact import Z
 from synthesis.certificate.closed_loop import resolving_angles
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.fractions import ControllerFraction
+from synthesis.search.ends import ends_of
 from synthesis.search.family import Family, Grid, Response
 
 # Where the original rejects disturbances well, the new loop may be this many times worse.
@@ -73,7 +74,7 @@ class ConversionSpace:
             _SLACK * S / S.max() + _KEPT_SHARE * zero_of_S / zero_of_S.max() + _LEAST_SHAPE, 1
         )
         gain = float(np.abs(Y).max() or 1 / np.abs(N).max())
-        grid = Grid(np.exp(1j * angles), edge, M, N * gain, allowed, M)
+        grid = Grid(np.exp(1j * angles), edge, M, N * gain, allowed, M, ends_of(N * gain, M, Y))
         self.reference = Response(grid, np.ones_like(M), np.ones((len(edge), 1, 1)), Y / gain)
 
     def family(self, order: int) -> Family:

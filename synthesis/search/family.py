@@ -15,6 +15,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from cipherloop_core.linear_algebra import inverse
 from synthesis.controllers.controller import Controller
+from synthesis.search.ends import End, gains, singular_values
 
 # Distances from the edge scale with 1 - radius only while that is small.
 _FASTEST_RATE = 0.1
@@ -36,6 +37,7 @@ class Grid:
     allowed: Array
     # M itself; but where an integrator lies before the plant, what gives the input behind it.
     drive: Array
+    ends: tuple[End, ...]
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ class Response:
         return Response(self.grid, self.Phi * unit, self.Phi_edge * edge, self.Y)
 
     @cached_property
-    def sensitivity(self) -> Array:
-        return np.eye(self.Y.shape[2]) + self.grid.N @ self.Y
+    def sensitivities(self) -> list[Array]:
+        return [end.sensitivity(self.Y) for end in self.grid.ends]
 
     @cached_property
     def noise(self) -> Array:
@@ -73,9 +75,8 @@ class Response:
 
     @cached_property
     def gains(self) -> Array:
-        """Singular values of the sensitivity at each frequency."""
-        S = self.sensitivity
-        return np.abs(S[:, 0]) if S.shape[1] == 1 else np.linalg.svd(S, compute_uv=False)
+        """The sizes of the sensitivities at both ends, with a row for each frequency."""
+        return np.hstack([gains(S) for S in self.sensitivities])
 
     @cached_property
     def peak(self) -> float:
@@ -87,13 +88,12 @@ class Response:
 
     @cached_property
     def noise_gains(self) -> Array:
-        KS = self.noise
-        return np.abs(KS[:, 0]) if KS[0].size == 1 else np.linalg.svd(KS, compute_uv=False)
+        return singular_values(self.noise)
 
     @cached_property
     def excess(self) -> float:
         """The peak of the sensitivity over what is allowed."""
-        return float((self.gains[:, 0] / self.grid.allowed).max())
+        return float((self.gains.max(axis=1) / self.grid.allowed).max())
 
     @cached_property
     def fragility(self) -> float:

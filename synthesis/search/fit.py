@@ -1,5 +1,6 @@
 """Least squares for the integer coefficients, and Gauss-Newton steps for the real ones."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -92,7 +93,10 @@ class Fit:
         )
         terms = [
             (inverse(around.Phi_edge), white.Phi_edge, -np.eye(m)),
-            (scale * around.grid.N @ left, right, scale * around.sensitivity),
+            *(
+                (scale * end.left @ left, right @ end.right, scale * S)
+                for end, S in zip(around.grid.ends, around.sensitivities, strict=True)
+            ),
             (
                 _NOISE
                 * weight
@@ -211,25 +215,20 @@ class Fit:
 
         slope = np.zeros(reals * self.family.rows)
         gram = np.outer(slope, slope)
-        every_share = np.split(self._soft_peak(response)[1], [response.gains.shape[1]], axis=1)
-        for value, left, shares in zip(
-            (response.sensitivity, response.noise),
-            (grid.N @ solve, grid.drive @ solve),
-            every_share,
-            strict=True,
-        ):
-            if value[0].size == 1:
-                gains, before, after = np.abs(value[:, 0]), left * np.sign(value).conj(), right
-            else:
-                U, gains, Vh = np.linalg.svd(value, full_matrices=False)
-                before, after = adjoint(U) @ left, right @ adjoint(Vh)
+        every_share = self._soft_peak(response)[1]
+        for gains, before, after, whole in _peak_terms(response, solve, right):
+            shares, every_share = np.split(every_share, [gains.shape[1]], axis=1)
             f, i = np.nonzero(shares > _LEAST_SHARE)
-            slopes = (after[f, :, i, None] * before[f, i, None, :]).real
-            slopes = slopes.reshape(len(f), reals * left.shape[2]) / gains[f, i, None]
-            slope += shares[f, i] @ slopes
-            gram += _PEAK_POWER * (shares[f, i] * slopes.T) @ slopes
-            weights = np.sqrt(shares.sum(axis=1)) / (gains[:, 0] + 1e-100)
-            gram += _gram(left * weights[:, None, None], right)
+            # The relative change of each gain that counts, for each real unknown.
+            changes = (after[f, :, i, None] * before[f, i, None, :]).reshape(len(f), len(slope))
+            changes = changes / gains[f, i, None]
+            slope += shares[f, i] @ changes.real
+            gram += _PEAK_POWER * (shares[f, i] * changes.real.T) @ changes.real
+            if whole:
+                weights = np.sqrt(shares.sum(axis=1)) / (np.abs(gains[:, 0]) + 1e-100)
+                gram += _gram(before * weights[:, None, None], after)
+            else:
+                gram += ((shares[f, i] * changes.T) @ changes.conj()).real
         gram -= _PEAK_POWER * np.outer(slope, slope)
 
         # The ratio to the reference grows without limit as a pole nears the edge.
@@ -245,6 +244,28 @@ class Fit:
             gram += 2 * weight / len(value) * _gram(before, after)
             slope += 2 * weight / len(value) * _slope(before, after, value)
         return -np.linalg.solve(gram + 1e-12 * np.trace(gram) * np.eye(len(gram)), slope)
+
+
+def _peak_terms(
+    response: Response, solve: Array, right: Array
+) -> Iterator[tuple[Array, Array, Array, bool]]:
+    """The columns of `Fit._soft_peak`, group by group: complex gains, and the factors before and
+    after ``d theta`` whose product has their changes on its diagonal; and whether the rest of that
+    product bends them too, as it does singular values.
+    """
+
+    def singular(value: Array, before: Array, after: Array) -> tuple[Array, Array, Array, bool]:
+        if value[0].size == 1:
+            return value[:, 0], before, after, True
+        U, gains, Vh = np.linalg.svd(value, full_matrices=False)
+        return gains, adjoint(U) @ before, after @ adjoint(Vh), True
+
+    for end, S in zip(response.grid.ends, response.sensitivities, strict=True):
+        factors = end.left @ solve, right @ end.right
+        if S.shape[1] > 1:
+            yield np.diagonal(S, axis1=1, axis2=2), *factors, False
+        yield singular(S, *factors)
+    yield singular(response.noise, response.grid.drive @ solve, right)
 
 
 def _shortest(rates: Array, least: Array) -> Array:

@@ -11,6 +11,7 @@ from plants import Plant
 from plants.units import Units, natural_units
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.regulator import regulator
+from synthesis.search.ends import ends_of, gains
 from synthesis.search.family import Grid, Response, decay_rate
 
 # Above these orders a Riccati equation is slow: few weights are tried, then only one.
@@ -72,27 +73,20 @@ class Lqg:
 
     @cached_property
     def peak(self) -> float:
-        """Peak sensitivity, estimated at the angles of the poles and on a coarse grid."""
+        """Peak sensitivity at either end, estimated at the poles' angles and on a coarse grid."""
         angles = np.concatenate([np.abs(np.angle(self.poles)), _COARSE_ANGLES])
-        z = np.exp(1j * angles)
-        A, _, C, _ = self.scaled.augmented
-        loop = self.factors(z)[1] @ self.K @ _resolvent(A + self.L @ C, self.L, z)
-        return float(np.linalg.norm(np.eye(len(C)) - loop, 2, axis=(1, 2)).max())
+        grid, Y = self._on_grid(np.exp(1j * angles), np.zeros(0))
+        return float(max(gains(end.sensitivity(Y)).max() for end in grid.ends))
 
     def factors(self, z: Array) -> tuple[Array, Array]:
         """``M = I + K X`` and ``N = (C + D K) X + D``, with ``X = (z I - A - B K)^-1 B``."""
-        A, B, C, D = self.scaled.augmented
-        state = _resolvent(A + B @ self.K, B, z)
-        return np.eye(B.shape[1]) + self.K @ state, (C + D @ self.K) @ state + D
+        return self._factors(z)[:2]
 
     def response(self, z: Array, edge: Array) -> Response:
-        A, B, C, _ = self.scaled.augmented
-        observer, (M, N) = A + self.L @ C, self.factors(z)
-        integrals = _resolvent(A + B @ self.K, B, z)[:, self.scaled.plant.order :]
-        drive = M + np.eye(len(self.K))[:, self.scaled.integrated] @ integrals
-        grid = Grid(z, edge, M, N, np.ones(len(z)), drive)
+        A, _, C, _ = self.scaled.augmented
+        observer, (grid, Y) = A + self.L @ C, self._on_grid(z, edge)
         Phi, Phi_edge = (self._denominator(observer, points, abs(edge[0])) for points in (z, edge))
-        return Response(grid, Phi, Phi_edge, -self.K @ _resolvent(observer, self.L, z))
+        return Response(grid, Phi, Phi_edge, Y)
 
     def controller(self) -> Controller:
         """For the plant in its own units."""
@@ -106,6 +100,19 @@ class Lqg:
             dt=scaled.plant.dt,
             name="LQG",
         )
+
+    def _factors(self, z: Array) -> tuple[Array, Array, Array]:
+        """M, N and the `Grid.drive`."""
+        A, B, C, D = self.scaled.augmented
+        state, identity = _resolvent(A + B @ self.K, B, z), np.eye(len(self.K))
+        M, integrals = identity + self.K @ state, state[:, self.scaled.plant.order :]
+        return M, (C + D @ self.K) @ state + D, M + identity[:, self.scaled.integrated] @ integrals
+
+    def _on_grid(self, z: Array, edge: Array) -> tuple[Grid, Array]:
+        """The grid of these points, and this design's ``Phi^-1 Nc`` on it."""
+        A, _, C, _ = self.scaled.augmented
+        (M, N, drive), Y = self._factors(z), -self.K @ _resolvent(A + self.L @ C, self.L, z)
+        return Grid(z, edge, M, N, np.ones(len(z)), drive, ends_of(N, drive, Y)), Y
 
     def _denominator(self, observer: Array, z: Array, radius: float) -> Array:
         """The ``Phi`` that this design has when written as a fraction of polynomials."""
@@ -132,7 +139,7 @@ def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
     probes = np.exp(slowest * _PROBES)
     gain = max(np.linalg.norm(C @ _resolvent(A, B, probes), 2, axis=(1, 2)).min(), 1e-30)
 
-    def gains(A: Array, B: Array, C: Array) -> list[Array]:
+    def feedbacks(A: Array, B: Array, C: Array) -> list[Array]:
         seen, states = (C.T @ C + 1e-9 * np.eye(len(A))) / gain**2, np.eye(len(A))
         costs = [*(weight * seen for weight in _OUTPUT_WEIGHTS), states]
         if not few:
@@ -140,8 +147,8 @@ def lqg_designs(scaled: Scaled, radius: float, few: bool = False) -> list[Lqg]:
         costs = costs[:1] if len(A) > _HUGE else costs
         return [K for Q in costs if (K := regulator(A, B, Q, radius)) is not None]
 
-    observers = gains(A.T, C.T, B.T)
-    designs = [Lqg(scaled, K, L.T) for K in gains(A, B, C) for L in observers]
+    observers = feedbacks(A.T, C.T, B.T)
+    designs = [Lqg(scaled, K, L.T) for K in feedbacks(A, B, C) for L in observers]
     return sorted(designs, key=lambda design: round(np.log(design.peak), 4))
 
 
