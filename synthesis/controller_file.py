@@ -12,11 +12,15 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
 from cipherloop_core.formats.schema import as_choice
-from plants.files.finding import Form
+from plants.files.finding import find_model
+from plants.files.forms import Form
 from plants.files.model_file import ModelFile
+from plants.files.plant_file import PlantFile
+from plants.files.role import Role
 from plants.realization.model import Plane, shape_of
 from plants.signals import as_texts
 from synthesis.certificate.figures import Certificate
+from synthesis.controller_doubts import NICKNAMES, RIVALS, controller_doubts
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.forms import Sampling, rewired, wired
 from synthesis.controllers.pid_form import per_loop, pid
@@ -37,7 +41,6 @@ _NO_RULE = (
 
 class ControllerFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-controller"
-    ROLE: ClassVar[str] = "controller"
     FORMS: ClassVar[tuple[Form, ...]] = (
         Form("own", ("F", "G", "H"), ("P", "J", "Q", "L")),
         *ModelFile.FORMS,
@@ -75,6 +78,10 @@ class ControllerFile(ModelFile):
     method: Any = None
     certificate: Any = None
 
+    @classmethod
+    def role(cls) -> Role:
+        return Role("controller", cls.FORMS, cls.canonical, controller_doubts, NICKNAMES, RIVALS)
+
     def build(self, name: str, dt: float | None = None, *, resample: bool = False) -> Controller:
         """`name` is for a controller that has none.
 
@@ -92,8 +99,13 @@ class ControllerFile(ModelFile):
         controller = self._controller(form, period_s)
         with located("original"):
             original = None if self.original is None else self.parse(self.original).build("")
-        name = self.name or name or controller.name
-        return replace(controller, name=name, initial_state=self.initial_state, original=original)
+        return replace(
+            controller,
+            name=self.name or name or controller.name,
+            initial_state=self.initial_state,
+            original=original,
+            notes=(*controller.notes, *self.notes),
+        )
 
     def _has_state(self) -> bool:
         return self.A is not None and as_array("A", self.A).size > 0
@@ -175,6 +187,18 @@ def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:
     """
     with located(path):
         return ControllerFile.parse(read_document(path)).build(Path(path).stem, dt)
+
+
+def require_two_models(path: PathLike) -> None:
+    """Refuse a file that is given as both plant and controller, and holds only the plant."""
+    with located(path):
+        document, role = read_document(path), ControllerFile.role()
+        place = find_model(document, role).place
+        if place == find_model(document, PlantFile.role()).place:
+            raise InputError(
+                f"{', '.join(place[1:])} are the plant, and it holds no controller beside them. "
+                "Add K; or Kp, Ki; or F, G, H; or a struct named controller."
+            )
 
 
 def made_for_same_plant(path: PathLike, certificate: Certificate) -> bool:

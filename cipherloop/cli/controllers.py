@@ -133,8 +133,7 @@ def check(
     from synthesis.certificate.instability import stable_loop
     from synthesis.controller_file import made_for_same_plant
 
-    model = _plant(plant, dt, continuous)
-    checked = _controller("controller", controller, model)
+    model, checked = read_loop(plant, controller, dt, continuous)
     if original:
         checked = replace(checked, original=_controller("original", original, model))
     certificate = cipherloop.certify(model, checked)
@@ -193,7 +192,11 @@ def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> l
 def read_loop(
     plant: Path, controller: Path, dt: float | None, continuous: bool
 ) -> tuple["cipherloop.Plant", "cipherloop.Controller"]:
+    from synthesis.controller_file import require_two_models
+
     model = _plant(plant, dt, continuous)
+    if plant.resolve() == controller.resolve():
+        require_two_models(controller)
     return model, _controller("controller", controller, model)
 
 

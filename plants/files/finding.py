@@ -1,125 +1,168 @@
 """Find the model in a file: the struct that holds it, and the form that its keys make."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
-
-import numpy as np
+from enum import IntEnum
+from typing import Any
 
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import Unreadable, Workspace
-
-Canonical: TypeAlias = Callable[[str], str | None]
+from plants.files.forms import Form, whole_forms
+from plants.files.role import DELAYS, Role
+from plants.files.sifting import Sieve, listed
 
 _SHORT_NAMES = {"z": "zeros", "p": "poles", "k": "gain"}
-_DELAYS = ("delay", "delay_s", "InputDelay", "OutputDelay", "IODelay")
+
+
+class _Claim(IntEnum):
+    """How surely some keys are the model that is wanted."""
+
+    NONE = 0
+    # Letters in another case, such as a spring's k; or a lone J or D.
+    FAINT = 1
+    WEAK = 2
+    SHARED = 3
+    OWN = 4
+    NAMED = 5
 
 
 @dataclass(frozen=True)
-class Form:
-    """The keys that one way of writing a model needs, and those that it may have.
+class Found:
+    """The model's keys in one table, and what was decided about variables that were in doubt.
 
-    A `weak` form's key is also a common name for other things, so any other form goes before it.
+    `place` is the struct, if any, and the keys that the form needs.
     """
 
-    name: str
-    needs: tuple[str, ...]
-    takes: tuple[str, ...] = ()
-    weak: bool = False
+    keys: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    place: tuple[str, ...] = ()
 
 
-def choose_form(given: Mapping[str, Any], forms: Sequence[Form], role: str) -> Form:
-    """The one form that the keys make. A key that it would leave unused is an error."""
-    whole = _whole(given, forms)
-    if len(whole) == 1:
-        form = whole[0]
-        unused = [key for key in _foreign_keys(form, forms) if not _is_blank(given.get(key))]
-        if unused:
-            raise InputError(
-                f"{unused[0]} has no meaning beside {', '.join(form.needs)}. Remove it, or give "
-                f"the {role} in a form that has it."
-            )
-        return form
-    begun = [form for form in forms if given.keys() & form.needs]
-    if len(begun) == 1:
-        missing = [key for key in begun[0].needs if key not in given]
-        raise InputError(
-            f"{' and '.join(missing)} missing. Give all of {', '.join(begun[0].needs)}."
-        )
-    choices = "; or ".join(", ".join(form.needs) for form in whole or forms)
-    raise InputError(
-        f"it holds {'several forms of' if whole else 'no'} {role}. Give one: {choices}."
-    )
-
-
-def find_model(
-    document: dict[str, Any], forms: Sequence[Form], role: str, canonical: Canonical
-) -> dict[str, Any]:
-    """The model's keys in one table, with what lies beside its struct, such as the period.
-
-    From a workspace, the variables that are named like the keys of another form are left out.
-    """
-
-    def forms_in(table: Any) -> list[Form]:
-        keys = map(canonical, _with_long_names(table)) if isinstance(table, dict) else ()
-        return _whole(set(keys), forms)
-
-    def strength(table: Any) -> int:
-        return max((2 - form.weak for form in forms_in(table)), default=0)
-
-    document = _with_long_names(document)
-    strengths = {key: strength(value) for key, value in document.items() if strength(value)}
-    structs = [key for key in strengths if key.lower() == role] or [
-        key for key, own in strengths.items() if own == max(strengths.values()) > strength(document)
-    ]
-    if len(structs) > 1:
-        raise InputError(f"{' and '.join(structs)} each hold a model. Name the one to use {role}.")
-    if structs:
-        inner = _with_long_names(document[structs[0]])
-        # A b or c that lies beside a PID is not its set-point weight.
-        taken = {*map(canonical, inner), "B", "C"}
-        if role != "plant" and len(strengths) + (strength(document) == 2) > 1:
-            # Dead time that lies beside both a plant and its controller is the plant's.
-            taken |= set(_DELAYS)
-        beside = {
-            key: value
-            for key, value in document.items()
-            if not (isinstance(value, dict) or canonical(key) in taken - {None})
-        }
-        found, document = forms_in(inner), type(document)(beside | inner)
-    elif not (found := forms_in(document)):
-        for key, value in document.items():
+def find_model(document: dict[str, Any], role: Role) -> Found:
+    """The model's keys, with what lies beside its struct, such as the period."""
+    document = _with_long_names(document, role)
+    structs = {
+        name: _with_long_names(value, role)
+        for name, value in document.items()
+        if isinstance(value, dict)
+    }
+    structs = {name: table for name, table in structs.items() if _claims(table, role)}
+    struct = _choose_struct(document, structs, role)
+    table = structs[struct] if struct else document
+    if not (claims := _claims(table, role)):
+        for name, value in document.items():
             if isinstance(value, Unreadable):
-                raise InputError(f"{key} {value.reason}.")
-    if isinstance(document, Workspace) and len(found) == 1:
-        unrelated = _foreign_keys(found[0], forms)
-        return Workspace({k: v for k, v in document.items() if canonical(k) not in unrelated})
-    return document
+                raise InputError(f"{name} {value.reason}.")
+        return Found(document)
+    loose = isinstance(document, Workspace)
+    form = _choose_among(claims, role) if loose else max(claims, key=claims.__getitem__)
+    others = [_claims(other, role) for other in (document, *structs.values()) if other is not table]
+    others.append({other: claim for other, claim in claims.items() if other != form})
+    beside_plant = role.name != "plant" and any(
+        other.shared and not other.weak for found in others for other in found
+    )
+    place = (struct, *form.needs)
+    if not loose:
+        beside = _beside(document, table, role, beside_plant) if struct else {}
+        return Found(beside | table, (), place)
+    sieve = Sieve(role, form, beside_plant)
+    meant = struct.lower() in (role.name, *role.nicknames)
+    sieve.take_model(table, meant, claims[form] == _Claim.FAINT)
+    if struct:
+        sieve.take_beside(document, struct)
+    unused = [name for name in structs if name != struct and name.lower() != role.other]
+    if unused and not meant:
+        sieve.notes.append(f"the model in {listed(unused)} is left out")
+    return Found(sieve.kept, sieve.all_notes(), place)
 
 
-def _whole(keys: Collection[str | None], forms: Sequence[Form]) -> list[Form]:
-    whole = [form for form in forms if all(key in keys for key in form.needs)]
-    return [form for form in whole if not form.weak] or whole[:1]
+def _claims(table: dict[str, Any], role: Role) -> dict[Form, _Claim]:
+    """Each form whose keys are all there. A struct is never a key."""
+    names = role.spellings({k: v for k, v in table.items() if not isinstance(v, dict)})
+
+    def claim(form: Form) -> _Claim:
+        miscased = any(len(key) == 1 and names[key] != key for key in form.needs)
+        if isinstance(table, Workspace) and (miscased or form.needs in (("J",), ("D",))):
+            return _Claim.FAINT
+        return _Claim.WEAK if form.weak else _Claim.SHARED if form.shared else _Claim.OWN
+
+    return {form: claim(form) for form in whole_forms(names, role.forms)}
 
 
-def _foreign_keys(form: Form, forms: Sequence[Form]) -> list[str]:
-    every = dict.fromkeys(key for other in forms for key in (*other.needs, *other.takes))
-    return [key for key in every if key not in (*form.needs, *form.takes)]
+def _choose_struct(document: dict[str, Any], structs: dict[str, Any], role: Role) -> str:
+    """The name of the struct that holds the model; empty if its keys lie loose in the file."""
+
+    def strongest(table: dict[str, Any]) -> _Claim:
+        return max(_claims(table, role).values(), default=_Claim.NONE)
+
+    by_name = {role.name: _Claim.NAMED} | dict.fromkeys(role.nicknames, _Claim.OWN)
+    claims = {
+        name: by_name.get(name.lower()) or strongest(table)
+        for name, table in structs.items()
+        if name.lower() != role.other
+    }
+    best, loose = max(claims.values(), default=_Claim.NONE), strongest(document)
+    chosen = [name for name, claim in claims.items() if claim == best]
+    if role.name != "plant" and best == _Claim.SHARED and loose in (_Claim.WEAK, _Claim.SHARED):
+        # The struct may as well be the plant, and the loose variables the controller.
+        chosen += ["the loose variables"] * isinstance(document, Workspace)
+    elif best <= loose:
+        return ""
+    if len(chosen) > 1:
+        raise InputError(
+            f"{' and '.join(chosen)} each hold a model. Name the one to use {role.name}."
+        )
+    return chosen[0] if best > loose else ""
 
 
-def _is_blank(value: Any) -> bool:
-    """Nothing, an empty list or a zero: leaving it out changes nothing."""
-    if isinstance(value, list | np.ndarray):
-        return len(value) == 0
-    return value is None or value == 0
+def _choose_among(claims: dict[Form, _Claim], role: Role) -> Form:
+    """One of the forms that lie in the same workspace."""
+    best = max(claims.values())
+    tied = [form for form, claim in claims.items() if claim == best]
+    weak = [form for form, claim in claims.items() if claim == _Claim.WEAK]
+    if best == _Claim.SHARED and weak:
+        # Beside A, B and C, a K is their state feedback. Beside num and den it may be their gain.
+        feedback = [form.name for form in weak] == ["static"]
+        tied = weak if feedback and "matrices" in (f.name for f in tied) else tied + weak
+    elif best == _Claim.FAINT:
+        tied = tied[:1]
+    if len({form.name for form in tied}) > 1:
+        choices = "; or ".join(", ".join(form.needs) for form in tied)
+        raise InputError(f"it holds several forms of {role.name}: {choices}. {role.remedy}")
+    return tied[0]
 
 
-def _with_long_names(document: dict[str, Any]) -> dict[str, Any]:
-    """MATLAB's z, p and k, if all three are there. Alone, P and K are a controller's matrices."""
-    kind, keys = Workspace if isinstance(document, Workspace) else dict, map(str.lower, document)
-    if not set(keys) >= _SHORT_NAMES.keys():
+def _beside(
+    document: dict[str, Any], inner: dict[str, Any], role: Role, beside_plant: bool
+) -> dict[str, Any]:
+    """What a text file gives beside the model's table."""
+    # A b or c that lies beside a PID is not its set-point weight, and dead time that lies beside
+    # both a plant and its controller is the plant's.
+    taken = {*role.spellings(inner), "B", "C", *DELAYS * beside_plant}
+    return {
+        name: value
+        for name, value in document.items()
+        if not (isinstance(value, dict) or role.canonical(name) in taken)
+    }
+
+
+def _with_long_names(document: dict[str, Any], role: Role) -> dict[str, Any]:
+    """MATLAB's z, p and k, if all three are there. Alone, P and K are a controller's matrices.
+
+    Beside another model in a workspace, they are as likely a damping, poles to place and a gain.
+    """
+    loose = isinstance(document, Workspace)
+    kind = Workspace if loose else dict
+    spellings = ("zpk", "ZPK", [name for name in document if name.lower() in _SHORT_NAMES])
+    short = next(names for names in spellings if all(name in document for name in names))
+    if {name.lower() for name in short} != _SHORT_NAMES.keys() or (
+        loose and max(_claims(document, role).values(), default=0) >= _Claim.SHARED
+    ):
         return kind(document)
-    renamed = kind({_SHORT_NAMES.get(key.lower(), key): value for key, value in document.items()})
+    long = {name: _SHORT_NAMES[name.lower()] for name in short}
+    renamed = kind({long.get(name, name): value for name, value in document.items()})
+    if loose and set(short) == set("zpK") and None in map(role.canonical, renamed):
+        # Among other variables this K may as well be state feedback, so both forms are there.
+        renamed["K"] = document["K"]
     for key in ("zeros", "poles"):
         # jsonencode writes a cell with two real roots as [[a, b]], which is no complex root.
         match renamed[key]:

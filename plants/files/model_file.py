@@ -3,12 +3,15 @@
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from cipherloop_core.arrays import Array, as_array, as_period
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import Unreadable, Workspace
 from cipherloop_core.formats.schema import VersionedSchema
-from plants.files.finding import Form, choose_form, find_model
+from plants.files.finding import find_model
+from plants.files.forms import Form, choose_form
+from plants.files.role import Role
 from plants.realization.delays import delay_matrix, in_samples
 from plants.realization.model import Model
 from plants.realization.notation import read_fractions, read_matrices, read_roots
@@ -18,11 +21,10 @@ class ModelFile(VersionedSchema):
     """The keys that plants and controllers have in common."""
 
     VERSION: ClassVar[int] = 2
-    ROLE: ClassVar[str]
     FORMS: ClassVar[tuple[Form, ...]] = (
-        Form("matrices", ("A", "B", "C"), ("D", "E")),
-        Form("fraction", ("num", "den")),
-        Form("roots", ("poles", "gain"), ("zeros",)),
+        Form("matrices", ("A", "B", "C"), ("D", "E"), shared=True),
+        Form("fraction", ("num", "den"), shared=True),
+        Form("roots", ("poles", "gain"), ("zeros",), shared=True),
     )
     ALIASES: ClassVar[dict[str, str]] = {
         "ts": "dt",
@@ -59,18 +61,35 @@ class ModelFile(VersionedSchema):
     Variable: Literal["s", "p", "z", "q", "z^-1", "q^-1"] = "z"
     TimeUnit: Literal["seconds"] = "seconds"
 
+    _notes: tuple[str, ...] = PrivateAttr(())
+
+    @classmethod
+    def role(cls) -> Role:
+        raise NotImplementedError
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided about keys that were in doubt."""
+        return self._notes
+
     @classmethod
     def parse(cls, document: Any) -> Self:
+        notes: tuple[str, ...] = ()
         if isinstance(document, dict):
-            document = find_model(document, cls.FORMS, cls.ROLE, cls.canonical)
+            found = find_model(document, cls.role())
+            document, notes = found.keys, found.notes
             for key, value in list(document.items()):
                 if cls._passes_over(key, value, document):
                     del document[key]
         file = super().parse(document)
+        file._remember(notes)
         # MATLAB's marks of a continuous model.
         if isinstance(file.dt, int | float) and file.dt == 0 and file.dt is not False:
             return file.model_copy(update={"dt": None, "continuous": True})
         return file.as_continuous() if file.Variable in ("s", "p") else file
+
+    def _remember(self, notes: tuple[str, ...]) -> None:
+        self._notes = notes
 
     def as_continuous(self) -> Self:
         """The same file read as a continuous model, unless it says that it is not one."""
@@ -98,7 +117,7 @@ class ModelFile(VersionedSchema):
     def form(self) -> str:
         """The name of the one form that the file gives."""
         given = {key: getattr(self, key) for key in self.given(*type(self).model_fields)}
-        return choose_form(given, self.FORMS, self.ROLE).name
+        return choose_form(given, self.FORMS, self.role().name).name
 
     def model(self) -> Model:
         form = self.form()
@@ -110,7 +129,10 @@ class ModelFile(VersionedSchema):
         matrices = read_matrices(A, B, C, 0 if self.D is None else self.D)
         E, order = as_array("E", [] if self.E is None else self.E), len(matrices[0])
         if E.size == order**2 and not np.array_equal(E.ravel(), np.eye(order).ravel()):
-            raise InputError("E makes it a descriptor model. Give inv(E) A and inv(E) B instead.")
+            raise InputError(
+                "E makes it a descriptor model. Give inv(E) A and inv(E) B instead; or if E is "
+                "something else, save the model without it."
+            )
         return matrices
 
     def delays(self, shape: tuple[int, int], period_s: float, in_seconds: bool) -> Array:

@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any, ClassVar
 
-from cipherloop_core.arrays import as_period
+from cipherloop_core.arrays import as_period, set_fields
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
 from plants.building import build_plant, from_system
 from plants.files.model_file import ModelFile
+from plants.files.role import Role, shared_doubts
 from plants.foreign import System
 from plants.linear import Plant
 from plants.realization.model import shape_of
@@ -17,7 +18,6 @@ from plants.signals import LABEL_KEYS
 
 class PlantFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-plant"
-    ROLE: ClassVar[str] = "plant"
     ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {
         "outputname": "output_names",
         "inputunit": "input_units",
@@ -27,6 +27,10 @@ class PlantFile(ModelFile):
     output_names: Any = None
     input_units: Any = None
     output_units: Any = None
+
+    @classmethod
+    def role(cls) -> Role:
+        return Role("plant", cls.FORMS, cls.canonical, shared_doubts)
 
     def build(self, name: str, dt: float | None = None, continuous: bool = False) -> Plant:
         """`name` is for a model that has none. The others are those of `load_plant`."""
@@ -42,9 +46,11 @@ class PlantFile(ModelFile):
             )
         delays = file.delays(shape_of(model), period_s, in_seconds=file.continuous)
         labels = {key: getattr(file, key) for key in ("source", *LABEL_KEYS)}
-        return build_plant(
+        plant = build_plant(
             model, period_s, file.continuous, delays, 0, name=file.name or name, **labels
         )
+        set_fields(plant, notes=(*plant.notes, *file.notes))
+        return plant
 
 
 def load_plant(path: PathLike, *, dt: float | None = None, continuous: bool = False) -> Plant:
