@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cipherloop_core.arrays import MAX_ORDER, as_array
+from cipherloop_core.arrays import MAX_ORDER, Array, as_array, as_vector
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
@@ -18,7 +18,7 @@ from plants.files.model_file import ModelFile
 from plants.files.plant_file import PlantFile
 from plants.files.role import Role
 from plants.realization.model import Plane, shape_of
-from plants.signals import as_texts
+from plants.signals import as_texts, flat_texts
 from synthesis.certificate.figures import Certificate
 from synthesis.controller_doubts import NICKNAMES, RIVALS, controller_doubts
 from synthesis.controllers.controller import Controller
@@ -34,6 +34,7 @@ _FORMULAS: dict[str, Sampling] = {
 }
 # Keys may be in either case, so a PID's weights b and c arrive as B and C.
 _PID_KEYS = ("ki", "kd", "tf", "N", "ti", "td", "tt", "B", "C", "IFormula", "DFormula")
+_ABSENT_IF_INFINITE = {"ti": "integral", "N": "filter", "tt": "anti-windup"}
 _NO_RULE = (
     'no rule is named, and MATLAB\'s pid uses forward Euler: for that, add sampling = "forward"'
 )
@@ -52,6 +53,11 @@ class ControllerFile(ModelFile):
         Form("matrices", ("D",), weak=True),
     )
     ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {"discretization": "sampling"}
+    NULLABLE: ClassVar[tuple[str, ...]] = (
+        *ModelFile.NULLABLE,
+        *_ABSENT_IF_INFINITE,
+        *("original", "method", "certificate"),
+    )
 
     sampling: Sampling = "tustin"
     F: Any = None
@@ -140,42 +146,74 @@ class ControllerFile(ModelFile):
 
     def _pid(self, dt: float) -> Controller:
         """The parallel form, or with `ti` and `td` the standard one, where the filter is td / N."""
-        defaults = {"kp": 0, "ki": 0, "kd": 0, "tf": 0, "td": 0, "B": 1, "C": 1, "ti": 1, "N": 1}
-        # MATLAB writes an absent integral time or filter as Inf.
+        defaults = {"kp": 0, "ki": 0, "kd": 0, "tf": 0, "td": 0, "B": 1, "C": 1}
         given = {key: getattr(self, key) for key in self.given(*defaults)}
-        for key in ("ti", "N"):
-            if isinstance(given.get(key), float) and given[key] == math.inf:
-                del given[key]
-        kp, ki, kd, tf, td, b, c, ti, N = per_loop(**defaults | given)
+        divisors = {key: _divisors(key, getattr(self, key)) for key in ("ti", "N")}
+        kp, ki, kd, tf, td, b, c, ti, N = per_loop(**defaults | given | divisors)
         if (self.given("ti", "td") and (ki.any() or kd.any())) or len(self.given("tf", "N")) > 1:
             raise InputError("the PID is given twice over. Give ki, kd or ti, td; and tf or N.")
-        if min(ti.min(), N.min()) <= 0:
-            raise InputError(f"ti or N is {min(ti.min(), N.min()):g}. Give a number above zero.")
         with np.errstate(over="ignore"):
-            ki = kp / ti if "ti" in given else ki
-            kd = kp * td if "td" in given else kd
-            tf = np.where(td, td, 1) / N if "N" in given else tf
-        named = [
-            _FORMULAS[as_choice("formula", formula, _FORMULAS)]
-            for formula in (self.IFormula, self.DFormula)
-            if isinstance(formula, str) and formula
-        ]
-        integral, derivative = (named[0], named[-1]) if named else (self.sampling, None)
+            ki = ki + kp / np.where(ti, ti, np.inf)
+            tf = tf + np.where(td, td, 1) / np.where(N, N, np.inf)
+        integral, derivative = self._rules()
         controller = pid(
             kp,
             ki,
-            kd,
+            kd + kp * td,
             tf=tf,
             b=b,
             c=c,
-            tt=self.tt,
+            tt=None if _is_infinite(self.tt) else self.tt,
             dt=dt,
             sampling=integral,
             derivative_sampling=derivative,
         )
-        if named or "sampling" in self.model_fields_set or not controller.order:
-            return controller
-        return replace(controller, notes=(*controller.notes, _NO_RULE))
+        notes = [
+            f"{key} is null, read as Inf: no {term}"
+            for key, term in _ABSENT_IF_INFINITE.items()
+            if key in self.model_fields_set and _holds_null(getattr(self, key))
+        ]
+        if controller.order and not (self._formulas() or "sampling" in self.model_fields_set):
+            notes.append(_NO_RULE)
+        return replace(controller, notes=(*controller.notes, *notes))
+
+    def _formulas(self) -> dict[str, Sampling]:
+        """The rules that are named. A continuous pid of MATLAB's has empty texts for them."""
+        texts = {key: getattr(self, key) for key in ("IFormula", "DFormula")}
+        return {
+            key: _FORMULAS[as_choice(key, text, _FORMULAS)]
+            for key, text in texts.items()
+            if flat_texts(text) not in ([], [""])
+        }
+
+    def _rules(self) -> tuple[Sampling, Sampling]:
+        """For the integral and the derivative. A file that names a formula is MATLAB's."""
+        named = self._formulas()
+        rest = "forward" if named and "sampling" not in self.model_fields_set else self.sampling
+        return named.get("IFormula", rest), named.get("DFormula", rest)
+
+
+def _is_infinite(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and value == math.inf)
+
+
+def _holds_null(value: Any) -> bool:
+    return value is None or (isinstance(value, list) and any(item is None for item in value))
+
+
+def _divisors(name: str, value: Any) -> Array:
+    """One positive number, or one for each loop. Zero stands for Inf, which leaves a term out."""
+    if _is_infinite(value):
+        return np.zeros(1)
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    absent = [_is_infinite(item) for item in value] if isinstance(value, list) else [False]
+    if any(absent):
+        value = [1 if infinite else item for item, infinite in zip(value, absent, strict=True)]
+    numbers = as_vector(name, value)
+    if numbers.min(initial=1) <= 0:
+        raise InputError(f"{name} is {numbers.min():g}. Give a number above zero.")
+    return np.where(absent, 0, numbers) if any(absent) else numbers
 
 
 def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:

@@ -15,6 +15,7 @@ from plants.files.role import Role
 from plants.realization.delays import delay_matrix, in_samples
 from plants.realization.model import Model
 from plants.realization.notation import read_fractions, read_matrices, read_roots
+from plants.signals import LABEL_KEYS
 
 
 class ModelFile(VersionedSchema):
@@ -35,6 +36,9 @@ class ModelFile(VersionedSchema):
         "iodelaymatrix": "IODelay",
         "inputname": "input_names",
     }
+
+    # MATLAB's jsonencode writes both NaN and Inf as null. Only these keys may hold it.
+    NULLABLE: ClassVar[tuple[str, ...]] = ("format", "version", *LABEL_KEYS)
 
     name: str = ""
     source: str = ""
@@ -81,6 +85,11 @@ class ModelFile(VersionedSchema):
             for key, value in list(document.items()):
                 if cls._passes_over(key, value, document):
                     del document[key]
+                elif value is None and cls.canonical(key) not in (None, *cls.NULLABLE):
+                    raise InputError(
+                        f"{key} is null, which is how MATLAB writes NaN and Inf. Give its value, "
+                        "or leave the key out."
+                    )
         file = super().parse(document)
         file._remember(notes)
         # MATLAB's marks of a continuous model.
