@@ -12,11 +12,13 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
 from cipherloop_core.formats.schema import as_choice
+from plants import Plant, from_system
 from plants.files.finding import find_model
 from plants.files.forms import Form
 from plants.files.model_file import ModelFile
 from plants.files.plant_file import PlantFile
 from plants.files.role import Role
+from plants.foreign import System
 from plants.realization.model import Plane, shape_of
 from plants.signals import as_texts, flat_texts
 from synthesis.certificate.figures import Certificate
@@ -88,8 +90,15 @@ class ControllerFile(ModelFile):
     def role(cls) -> Role:
         return Role("controller", cls.FORMS, cls.canonical, controller_doubts, NICKNAMES, RIVALS)
 
-    def build(self, name: str, dt: float | None = None, *, resample: bool = False) -> Controller:
-        """`name` is for a controller that has none.
+    def build(
+        self,
+        name: str,
+        dt: float | None = None,
+        *,
+        resample: bool = False,
+        plant: Plant | None = None,
+    ) -> Controller:
+        """`name` is for a controller that has none, and `plant` gives the names of the signals.
 
         One that is continuous or has no state takes `dt` if it has no period, or if `resample`.
         """
@@ -102,7 +111,7 @@ class ControllerFile(ModelFile):
             raise InputError(
                 "a sampling rule is given for a discrete model. Add continuous = true."
             )
-        controller = self._controller(form, period_s)
+        controller = self._controller(form, period_s, plant)
         with located("original"):
             original = None if self.original is None else self.parse(self.original).build("")
         return replace(
@@ -116,7 +125,7 @@ class ControllerFile(ModelFile):
     def _has_state(self) -> bool:
         return self.A is not None and as_array("A", self.A).size > 0
 
-    def _controller(self, form: str, dt: float) -> Controller:
+    def _controller(self, form: str, dt: float, plant: Plant | None) -> Controller:
         if form == "pid":
             given = self._pid(dt)
         elif form == "static":
@@ -127,8 +136,10 @@ class ControllerFile(ModelFile):
             given = Controller(**{key: getattr(self, key) for key in "FGPHJQL"}, dt=dt)
         else:
             model = self.model()
-            count = shape_of(model)[1]
-            wiring = wiring_of(as_texts("input_names", self.input_names, count), count)
+            height, count = shape_of(model)
+            inputs = as_texts("input_names", self.input_names, count)
+            outputs = as_texts("output_names", self.output_names, height)
+            wiring = wiring_of(model, inputs, outputs, plant)
             delays = self.delays(shape_of(model), dt, self.continuous)
             return wired(model, wiring, Plane(self.continuous, dt), self.sampling, delays)
         # A delay on a measurement is also one on its reference, as it would be on their difference.
@@ -216,15 +227,21 @@ def _divisors(name: str, value: Any) -> Array:
     return np.where(absent, 0, numbers) if any(absent) else numbers
 
 
-def load_controller(path: PathLike, *, dt: float | None = None) -> Controller:
+def load_controller(
+    path: PathLike, *, dt: float | None = None, plant: Plant | System | None = None
+) -> Controller:
     """Read a controller from JSON, TOML, ``.mat`` or ``.npz``.
 
     `dt` is the period for PID gains, or a static or continuous controller, whose file states none.
-    A nameless controller takes its file's name. A certificate in the file is ignored: call
-    `certify`.
+    With `plant`, the file's `input_names` and `output_names` may use the names of the plant's
+    signals, and `dt` is the plant's by default. A nameless controller takes its file's name. A
+    certificate in the file is ignored: call `certify`.
     """
+    if plant is not None:
+        plant = from_system(plant)
+        dt = plant.dt if dt is None else dt
     with located(path):
-        return ControllerFile.parse(read_document(path)).build(Path(path).stem, dt)
+        return ControllerFile.parse(read_document(path)).build(Path(path).stem, dt, plant=plant)
 
 
 def require_two_models(path: PathLike) -> None:

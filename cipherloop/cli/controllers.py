@@ -215,7 +215,7 @@ def _plant(path: Path, dt: float | None, continuous: bool) -> "cipherloop.Plant"
 
 
 def _controller(role: str, path: Path, plant: "cipherloop.Plant") -> "cipherloop.Controller":
-    controller = cipherloop.load_controller(path, dt=plant.dt)
+    controller = cipherloop.load_controller(path, plant=plant)
     print(printable(f"{role} {controller.name}: {controller.describe()}"), flush=True)
     return controller
 

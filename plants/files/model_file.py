@@ -35,6 +35,7 @@ class ModelFile(VersionedSchema):
         "delay_samples": "delay",
         "iodelaymatrix": "IODelay",
         "inputname": "input_names",
+        "outputname": "output_names",
     }
 
     # MATLAB's jsonencode writes both NaN and Inf as null. Only these keys may hold it.
@@ -56,6 +57,7 @@ class ModelFile(VersionedSchema):
     delay: Any = 0
     delay_s: Any = 0
     input_names: Any = None
+    output_names: Any = None
     # Properties of MATLAB's models that change their meaning, and so must not be passed over. Its
     # delays are in seconds in a continuous model, and in samples in a discrete one.
     InputDelay: Any = 0

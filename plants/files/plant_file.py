@@ -19,12 +19,10 @@ from plants.signals import LABEL_KEYS
 class PlantFile(ModelFile):
     FORMAT: ClassVar[str] = "cipherloop-plant"
     ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {
-        "outputname": "output_names",
         "inputunit": "input_units",
         "outputunit": "output_units",
     }
 
-    output_names: Any = None
     input_units: Any = None
     output_units: Any = None
 

@@ -1,6 +1,5 @@
 """Which signal each input of a controller takes, going by its label."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,78 +8,116 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
 from plants import Plant
-
-_STEMS = {
-    "y": ("y", "ym", "meas", "measurement", "pv"),
-    "r": ("r", "ref", "reference", "sp", "setpoint", "yd", "yref", "ysp"),
-    "e": ("e", "err", "error"),
-}
-_INDEXED = re.compile(r"(.*?)[\s_\[(]*(\d*)[\])]?")
+from plants.realization.model import Model, shape_of
+from synthesis.controllers.labels import Kind, comes_from_outside, in_order, kind_of
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """The system's inputs are ``y @ measurements + r @ references``."""
+    """The system's inputs are ``y @ measurements + r @ references + u @ applied inputs``.
+
+    `rows` gives, for each of the plant's inputs, the system's output that drives it.
+    """
 
     y: Array
     r: Array
     notes: tuple[str, ...]
+    u: Array | None = None
+    rows: Array | None = None
 
 
-def wiring_of(labels: Sequence[str], count: int, plant: Plant | None = None) -> Wiring:
+def wiring_of(
+    model: Model,
+    labels: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    plant: Plant | None = None,
+) -> Wiring:
     """Inputs are errors, ``r - y``, unless the labels name measurements and other signals too.
 
-    A label is a stem such as y, r or e, with or without a number; or one of the plant's names.
+    A label is a stem such as y, r, e or u, with or without a number; one of the plant's names; or
+    one of `outputs`, the labels of the system's own outputs.
     """
-    names = plant.output_names if plant else ()
-    kinds = ["y" if label and label in names else _kind(label) for label in labels]
-    if "y" not in kinds and "e" not in kinds:
-        kinds = []
-    if len(set(kinds)) < 2:
-        errors = np.eye(count)[:, _in_order(labels, names) if kinds else np.arange(count)]
-        return Wiring(-errors, errors, ("acts on the error r - y",))
+    height, count = shape_of(model)
+    names, driven = (plant.output_names, plant.input_names) if plant else ((), ())
+    rows = in_order(outputs, driven) if outputs else np.arange(height)
+    own = [outputs[row] for row in rows.tolist()] if outputs else []
+    kinds = [kind_of(label, names, (*own, *driven)) for label in labels]
+    measures = "y" in kinds or "e" in kinds
+    if not measures and len(set(kinds)) > 1:
+        # Among an aircraft's measurements u and r are speeds, so a stem alone proves nothing.
+        fed_back = any(label and label in (*own, *driven) for label in labels)
+        if fed_back or (plant and count != plant.outputs):
+            raise _unclear(labels)
+    if not measures or len(set(kinds)) < 2:
+        errors = np.eye(count)[:, in_order(labels, names) if measures else np.arange(count)]
+        return Wiring(-errors, errors, ("acts on the error r - y",), rows=rows)
 
-    def columns(*wanted: str) -> Array:
+    def columns(*wanted: Kind) -> Array:
         at = [i for i, kind in enumerate(kinds) if kind in wanted]
-        return np.eye(count)[:, at].take(_in_order([labels[i] for i in at], names), axis=1)
+        return np.eye(count)[:, at].take(in_order([labels[i] for i in at], names), axis=1)
 
     y, r, e = columns("y"), columns("r", ""), columns("e")
     sizes = {part.shape[1] for part in (y, r, e) if part.size}
     measured = (y if y.size else e).shape[1]
     if (e.size and (len(sizes) > 1 or "" in kinds)) or (plant and measured != plant.outputs):
-        raise InputError(
-            f"the controller's inputs are labelled {', '.join(labels)}, which does not tell what "
-            "each takes. Label one y[0], y[1].. for each output, and the references r[0], r[1].."
-        )
+        raise _unclear(labels)
     if e.size:
         y, r = (y if y.size else 0) - e, (r if r.size else 0) + e
-    return Wiring(
-        y, r, (f"inputs {', '.join(labels)} taken by their labels, with their own signs",)
+    u = _applied(labels, kinds, own, driven, height) if "u" in kinds else None
+    if u is None or u.sum() < height:
+        _require_no_hidden_feedback(model, labels, kinds, names)
+    notes = [f"inputs {', '.join(labels)} taken by their labels, with their own signs"]
+    for kind, meaning in (("u", "the applied input"), ("", "a reference")):
+        if these := [label for label, its in zip(labels, kinds, strict=True) if its == kind]:
+            notes.append(f"{', '.join(these)} taken as {meaning}")
+    return Wiring(y, r, tuple(notes), u, rows)
+
+
+def _applied(
+    labels: Sequence[str],
+    kinds: Sequence[Kind],
+    own: Sequence[str],
+    driven: Sequence[str],
+    height: int,
+) -> Array:
+    """A row for each label and a column for each of the plant's inputs, with ones where they meet.
+
+    `own` and `driven` are two sets of names for those inputs. Only a name can place a part of them.
+    """
+    at = [i for i, kind in enumerate(kinds) if kind == "u"]
+    these, u = [labels[i] for i in at], np.zeros((len(labels), height))
+    for names in (own, driven):
+        if len(names) == height and all(names.count(label) == 1 for label in these):
+            u[at, [names.index(label) for label in these]] = 1
+            return u
+    if len(at) != height:
+        raise _unclear(labels)
+    by_own = all(any(name and name in label for name in own) for label in these)
+    u[np.array(at)[in_order(these, own if by_own else driven)], np.arange(height)] = 1
+    return u
+
+
+def _require_no_hidden_feedback(
+    model: Model, labels: Sequence[str], kinds: Sequence[Kind], names: Sequence[str]
+) -> None:
+    """An observer's input enters only through its states. As a reference it makes another loop."""
+    for j, (label, kind) in enumerate(zip(labels, kinds, strict=True)):
+        if kind or comes_from_outside(label, names):
+            continue
+        if isinstance(model, tuple):
+            direct = bool(model[3][:, j].any())
+        else:
+            direct = any(row[j].gain and len(row[j].zeros) >= len(row[j].poles) for row in model)
+        if not direct:
+            raise InputError(
+                f"the controller's input {label!r} may be a reference or the applied input, and "
+                "the loop depends on which. Label it r, or u; with several, r[0], r[1].."
+            )
+
+
+def _unclear(labels: Sequence[str]) -> InputError:
+    return InputError(
+        f"the controller's inputs are labelled {', '.join(labels)}, which does not tell what each "
+        "takes. Label one y[0], y[1].. for each output, and the references r[0], r[1].. If it "
+        "reads the applied input, label one u[0], u[1].. for each of the plant's inputs."
     )
-
-
-def output_order(labels: Sequence[str], count: int, plant: Plant) -> Array:
-    """For each of the plant's inputs, the controller's output that drives it."""
-    return _in_order(labels, plant.input_names) if labels else np.arange(count)
-
-
-def _split(label: str) -> tuple[str, int]:
-    match = _INDEXED.fullmatch(label.strip().lower().replace("\n", " "))
-    assert match
-    return re.sub(r"[\s_-]", "", match[1]), int(match[2][:9] or 0)
-
-
-def _kind(label: str) -> str:
-    return next((kind for kind, stems in _STEMS.items() if _split(label)[0] in stems), "")
-
-
-def _in_order(labels: Sequence[str], names: Sequence[str]) -> Array:
-    """By the plant's names where each label holds one, or else by the numbers of a common stem."""
-    held = [
-        max((name for name in names if name and name in label), key=len, default="")
-        for label in labels
-    ]
-    if all(held) and sorted(held) == sorted(set(names)):
-        return np.array([held.index(name) for name in names], int)
-    stems, numbers = zip(*map(_split, labels), strict=True) if labels else ((), ())
-    return np.argsort(numbers if len(set(stems)) == 1 else np.zeros(len(labels)), kind="stable")
