@@ -11,7 +11,7 @@ from cipherloop_core.arrays import MAX_ORDER, Array, as_array, as_vector
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
-from cipherloop_core.formats.schema import as_choice
+from cipherloop_core.formats.schema import as_choice, hints
 from plants import Plant, from_system
 from plants.files.finding import find_model
 from plants.files.forms import Form
@@ -55,6 +55,23 @@ class ControllerFile(ModelFile):
         Form("matrices", ("D",), weak=True),
     )
     ALIASES: ClassVar[dict[str, str]] = ModelFile.ALIASES | {"discretization": "sampling"}
+    HINTS: ClassVar[dict[str, str]] = ModelFile.HINTS | {
+        **hints("a PID's gains 'kp', 'ki' and 'kd'", "p i d proportional integral derivative"),
+        **hints("'kp'", "kc p_gain"),
+        **hints("'ki'", "i_gain"),
+        **hints("'kd'", "d_gain"),
+        **hints("'ti'", "tau_i tn reset_time integral_time"),
+        **hints("'td'", "tau_d tv derivative_time"),
+        **hints("'tf' in seconds, or 'N'", "filter tau_f filter_time filter_coefficient"),
+        **hints("'tt', a time in seconds", "kb kaw taw anti_windup tracking_time"),
+        **hints("the set-point weights 'b' and 'c'", "beta gamma setpoint_weight"),
+        **hints("'Q', the reference gain", "nbar kr"),
+        **hints("'initial_state'", "x0"),
+        **hints(
+            "'input_min' and 'input_max', in a scenario's [plant]",
+            "limits output_limits saturation u_min u_max",
+        ),
+    }
     NULLABLE: ClassVar[tuple[str, ...]] = (
         *ModelFile.NULLABLE,
         *_ABSENT_IF_INFINITE,

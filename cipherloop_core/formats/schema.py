@@ -1,6 +1,7 @@
 """Check a dictionary's keys and types against a schema, with one plain message for a fault."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self, get_args
@@ -19,6 +20,15 @@ class Schema(BaseModel):
 
     # Other names for keys, in lower case.
     ALIASES: ClassVar[dict[str, str]] = {}
+    # What people commonly write for a key, and the keys to offer them in its place. Unlike an alias
+    # it is refused, since its value may be meant in another way. Letter case and _ do not count.
+    HINTS: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    def hint(cls, key: str) -> str:
+        """A sentence that offers the keys for this word, or nothing if it is not a common one."""
+        offers = {_folded(word): offer for word, offer in cls.HINTS.items()}
+        return f"Did you mean {offer}?" if (offer := offers.get(_folded(key))) else ""
 
     @classmethod
     def canonical(cls, key: str) -> str | None:
@@ -43,9 +53,8 @@ class Schema(BaseModel):
                 if not loose or (
                     len(key) > 4 and difflib.get_close_matches(key, cls.model_fields, 1, 0.85)
                 ):
-                    raise InputError(
-                        f"unknown key {reprlib.repr(key)}. {suggestion(key, cls.model_fields)}"
-                    )
+                    advice = cls.hint(key) or suggestion(key, cls.model_fields)
+                    raise InputError(f"unknown key {reprlib.repr(key)}. {advice}")
             elif name not in keys:
                 keys[name] = key
             elif not (loose and len(key) == 1) and not _same(document[key], document[keys[name]]):
@@ -99,6 +108,15 @@ class VersionedSchema(Schema):
     def header(cls, version: int = 1) -> dict[str, Any]:
         """Give the lowest `version` that has all the keys written, so older releases read it."""
         return {"format": cls.FORMAT, "version": version}
+
+
+def hints(offer: str, words: str) -> dict[str, str]:
+    """Entries for `Schema.HINTS`: one offer for each of the words, which spaces separate."""
+    return dict.fromkeys(words.split(), offer)
+
+
+def _folded(word: str) -> str:
+    return re.sub(r"[\s_-]", "", word.lower())
 
 
 def _plain(key: str, value: Any) -> Any:

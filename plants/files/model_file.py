@@ -8,7 +8,7 @@ from pydantic import PrivateAttr
 from cipherloop_core.arrays import Array, as_array, as_period
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import Unreadable, Workspace
-from cipherloop_core.formats.schema import VersionedSchema
+from cipherloop_core.formats.schema import VersionedSchema, hints
 from plants.files.finding import find_model
 from plants.files.forms import Form, choose_form
 from plants.files.role import Role
@@ -38,6 +38,14 @@ class ModelFile(VersionedSchema):
         "outputname": "output_names",
     }
 
+    HINTS: ClassVar[dict[str, str]] = {
+        **hints("'dt', in seconds", "period sample_time sampling_time sampling_period"),
+        **hints("'dt', the period in seconds", "fs sample_rate sampling_rate"),
+        **hints("'delay_s', in seconds", "dead_time time_delay transport_delay theta"),
+        **hints("'input_names'", "inputs input_labels"),
+        **hints("'output_names'", "outputs output_labels"),
+        **hints("'continuous', which is true or false", "discrete domain time_base"),
+    }
     # MATLAB's jsonencode writes both NaN and Inf as null. Only these keys may hold it.
     NULLABLE: ClassVar[tuple[str, ...]] = ("format", "version", *LABEL_KEYS)
 
@@ -93,13 +101,13 @@ class ModelFile(VersionedSchema):
                         "or leave the key out."
                     )
         file = super().parse(document)
-        file._remember(notes)
+        file.remember(notes)
         # MATLAB's marks of a continuous model.
         if isinstance(file.dt, int | float) and file.dt == 0 and file.dt is not False:
             return file.model_copy(update={"dt": None, "continuous": True})
         return file.as_continuous() if file.Variable in ("s", "p") else file
 
-    def _remember(self, notes: tuple[str, ...]) -> None:
+    def remember(self, notes: tuple[str, ...]) -> None:
         self._notes = notes
 
     def as_continuous(self) -> Self:
@@ -128,7 +136,12 @@ class ModelFile(VersionedSchema):
     def form(self) -> str:
         """The name of the one form that the file gives."""
         given = {key: getattr(self, key) for key in self.given(*type(self).model_fields)}
-        return choose_form(given, self.FORMS, self.role().name).name
+        try:
+            return choose_form(given, self.FORMS, self.role().name).name
+        except InputError as error:
+            # With no state matrix beside them, P and D were hardly meant as matrices.
+            offers = [] if given.keys() & {"A", "F"} else filter(None, map(self.hint, given))
+            raise InputError(" ".join([str(error), *dict.fromkeys(offers)])) from None
 
     def model(self) -> Model:
         form = self.form()
