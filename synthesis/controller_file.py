@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -23,7 +24,7 @@ from plants.realization.model import Plane, shape_of
 from plants.signals import as_texts, flat_texts
 from synthesis.certificate.figures import Certificate
 from synthesis.controller_doubts import NICKNAMES, RIVALS, controller_doubts
-from synthesis.controllers.controller import Controller
+from synthesis.controllers.controller import Controller, Recipe, revised
 from synthesis.controllers.forms import Sampling, rewired, wired
 from synthesis.controllers.pid_form import per_loop, pid
 from synthesis.controllers.wiring import wiring_of
@@ -131,13 +132,22 @@ class ControllerFile(ModelFile):
         controller = self._controller(form, period_s, plant)
         with located("original"):
             original = None if self.original is None else self.parse(self.original).build("")
-        return replace(
+        built = replace(
             controller,
             name=self.name or name or controller.name,
             initial_state=self.initial_state,
             original=original,
             notes=(*controller.notes, *self.notes),
         )
+        if not controller.recipe:
+            return built
+        resampled = partial(self._resampled, period_s, plant)
+        formulas = tuple(self._formulas()) if form == "pid" else ()
+        return Recipe(controller.recipe.rules, resampled, formulas).given_to(built)
+
+    def _resampled(self, dt: float, plant: Plant | None, rule: str) -> Controller:
+        keys = {"sampling": rule, "IFormula": None, "DFormula": None}
+        return self.model_copy(update=keys).build("", dt, resample=True, plant=plant)
 
     def _has_state(self) -> bool:
         return self.A is not None and as_array("A", self.A).size > 0
@@ -170,7 +180,9 @@ class ControllerFile(ModelFile):
             return given
         result = rewired(given, unsampled, self.sampling, np.hstack([delays, on_references]))
         notes = result.notes if form == "own" else (*given.notes, *result.notes[1:])
-        return replace(result, name=given.name, notes=notes)
+        result = revised(result, name=given.name, notes=notes)
+        # A delayed PID was sampled before it was delayed. Of this recipe, only the rules are used.
+        return given.recipe.given_to(result) if given.recipe else result
 
     def _pid(self, dt: float) -> Controller:
         """The parallel form, or with `ti` and `td` the standard one, where the filter is td / N."""
@@ -203,7 +215,7 @@ class ControllerFile(ModelFile):
         ]
         if controller.order and not (self._formulas() or "sampling" in self.model_fields_set):
             notes.append(_NO_RULE)
-        return replace(controller, notes=(*controller.notes, *notes))
+        return revised(controller, notes=(*controller.notes, *notes))
 
     def _formulas(self) -> dict[str, Sampling]:
         """The rules that are named. A continuous pid of MATLAB's has empty texts for them."""

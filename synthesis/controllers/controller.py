@@ -1,6 +1,7 @@
 """The linear controller."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,22 @@ from plants.realization.model import Matrices
 
 # Beyond this a double no longer tells an integer from its neighbours.
 LARGEST_INTEGER = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The rules by which a continuous controller was sampled, and how to sample it by another.
+
+    `overriding` lists the keys of its file that go before ``sampling``.
+    """
+
+    rules: tuple[str, ...]
+    resample: Callable[[str], "Controller"]
+    overriding: tuple[str, ...] = ()
+
+    def given_to(self, new: "Controller") -> "Controller":
+        set_fields(new, recipe=self)
+        return new
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -65,6 +82,8 @@ class Controller:
     original: "Controller | None"
     notes: tuple[str, ...]
     L: Array
+    # Internal, for diagnoses. A copy may have other matrices, so it does not inherit this.
+    recipe: Recipe | None = field(default=None, init=False, repr=False)
 
     def __init__(
         self,
@@ -151,6 +170,12 @@ class Controller:
 
     def _stacked(self) -> Matrices:
         return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
+
+
+def revised(c: Controller, **changes: Any) -> Controller:
+    """A copy that keeps the `recipe`, for changes that leave the feedback as it is."""
+    copy = replace(c, **changes)
+    return c.recipe.given_to(copy) if c.recipe else copy
 
 
 def integrators(F: Array) -> int | None:

@@ -1,6 +1,6 @@
 """Controllers as people have them: transfer functions, matrices, and other libraries' systems."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from plants.realization.model import Matrices, Model, Plane, shape_of
 from plants.realization.notation import read_fractions
 from plants.realization.route import realize
 from plants.realization.sampling import SAMPLING_RULES
-from synthesis.controllers.controller import Controller
+from synthesis.controllers.controller import Controller, Recipe, revised
 from synthesis.controllers.wiring import Wiring, wiring_of
 
 Sampling: TypeAlias = Literal["tustin", "backward", "forward", "zoh"]
@@ -38,7 +38,7 @@ def error_transfer_function(
     """
     model = read_fractions(num, den)
     wiring = wiring_of(model)
-    return replace(wired(model, wiring, Plane(continuous, as_period(dt)), sampling), name=name)
+    return revised(wired(model, wiring, Plane(continuous, as_period(dt)), sampling), name=name)
 
 
 def wired(
@@ -57,7 +57,9 @@ def wired(
         F, B, H, D = _fed_back((F, B, H, D), wiring.u)
     G, P, J, Q = (0.0 + gain @ part for gain in (B, D) for part in (wiring.y, wiring.r))
     notes = (*wiring.notes, *realization.notes)
-    return Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, L=L, dt=plane.period_s, notes=notes)
+    c = Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, L=L, dt=plane.period_s, notes=notes)
+    recipe = Recipe((rule,), partial(wired, model, wiring, plane, delays=delays))
+    return recipe.given_to(c) if plane.continuous else c
 
 
 def _fed_back(system: Matrices, u: Array) -> Matrices:
@@ -86,7 +88,7 @@ def rewired(c: Controller, continuous: bool, sampling: str, delays: Array) -> Co
         return result
     # The cut is known only after the step, so the direct term that a rule may give it is left out.
     cut = realize((c.F, c.L, c.H, 0 * c.H @ c.L), plane, 0 * c.H @ c.L, sampling, "controller")
-    return replace(result, L=np.pad(cut.matrices[1], ((0, result.order - c.order), (0, 0))))
+    return revised(result, L=np.pad(cut.matrices[1], ((0, result.order - c.order), (0, 0))))
 
 
 def as_loop(plant: Plant | System, controller: Controller | System) -> tuple[Plant, Controller]:
@@ -100,4 +102,4 @@ def as_loop(plant: Plant | System, controller: Controller | System) -> tuple[Pla
     foreign = read_system(controller, "controller")
     wiring = wiring_of(foreign.model, foreign.input_names, foreign.output_names, plant)
     plane = Plane(foreign.period_s is None, foreign.period_s or plant.dt)
-    return plant, replace(wired(foreign.model, wiring, plane, "tustin"), name=foreign.name)
+    return plant, revised(wired(foreign.model, wiring, plane, "tustin"), name=foreign.name)

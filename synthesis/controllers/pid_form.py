@@ -1,5 +1,7 @@
 """PID controllers: one loop or several side by side, with set-point weights."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
@@ -11,7 +13,7 @@ from plants.realization.model import Plane
 from plants.realization.notation import read_matrices
 from plants.realization.route import realize
 from plants.realization.sampling import RULE_NAMES, SAMPLING_RULES
-from synthesis.controllers.controller import Controller
+from synthesis.controllers.controller import Controller, Recipe
 from synthesis.controllers.forms import Sampling
 
 
@@ -55,6 +57,12 @@ def pid(
             f"tt is {gains[6].min():g} s, at which the integral would not settle while the "
             f"actuator is held. Give over half the period of {dt:g} s, or leave it out."
         )
+    return _sampled(gains, dt, name, rule, other)
+
+
+def _sampled(gains: Array, dt: float, name: str, rule: str, other: str = "") -> Controller:
+    """`rule` is for the integral, and for the derivative unless there is an `other`."""
+    other = other or rule
     loops = [_one_loop(loop, dt, (rule, other)) for loop in gains.T.tolist()]
     F, G, P, H, J, Q, L = (block_diag(*parts) for parts in zip(*loops, strict=True))
     form = "a PID on r - y" if len(loops) == 1 else f"{len(loops)} PIDs side by side, on r - y"
@@ -62,9 +70,12 @@ def pid(
         weights = (", ".join(f"{weight:g}" for weight in row) for row in gains[4:6])
         form += ", with set-point weights b = {} and c = {}".format(*weights)
     terms = {"integral": (gains[1], rule), "derivative": (gains[2], other)}
-    rules = [f"{term} by {RULE_NAMES[how]}" for term, (gain, how) in terms.items() if gain.any()]
+    used = {term: how for term, (gain, how) in terms.items() if gain.any()}
+    rules = [f"{term} by {RULE_NAMES[how]}" for term, how in used.items()]
     notes = (form, *([", ".join(rules)] if rules else []))
-    return Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, L=L, dt=dt, name=name, notes=notes)
+    c = Controller(F=F, G=G, P=P, H=H, J=J, Q=Q, L=L, dt=dt, name=name, notes=notes)
+    overriding = ("derivative_sampling",) * (other != rule)
+    return Recipe(tuple(used.values()), partial(_sampled, gains, dt, name), overriding).given_to(c)
 
 
 def per_loop(**gains: object) -> Array:
