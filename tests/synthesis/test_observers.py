@@ -10,7 +10,7 @@ import plants
 from plants import InputError
 from synthesis import certify, convert, load_controller
 from synthesis.controllers.forms import as_loop
-from tests.support import feedback_part, limited_loop, seeds
+from tests.support import feedback_part, limited_loop, pole_radius, seeds
 
 A, B, C = np.array([[1, 0.1], [0, 0.9]]), np.array([[0.005], [0.1]]), np.array([[1, 0]])
 K, L = np.array([[3, 2.35]]), np.array([[0.8], [1.2]])
@@ -43,7 +43,11 @@ def test_the_applied_input_is_known_by_its_label(write, inputs, output):
     for c in (as_loop(CART, observer(inputs, output))[1], load_controller(path, plant=CART)):
         assert np.array_equal(c.L, B) and not c.P.any()
         assert f"{inputs[0]} taken as the applied input" in c.describe()
-        assert certify(CART, c).pole_radius == pytest.approx(RADIUS) == pytest.approx(0.8255, 1e-4)
+        assert pole_radius(CART, c) == pytest.approx(RADIUS)
+
+
+def test_the_observers_own_loop_is_certified():
+    assert certify(CART, observer(["u", "y"])).pole_radius == pytest.approx(RADIUS)
 
 
 def test_the_command_line_knows_the_plants_names(write, cli):
