@@ -186,8 +186,9 @@ class ControllerFile(ModelFile):
 
     def _pid(self, dt: float) -> Controller:
         """The parallel form, or with `ti` and `td` the standard one, where the filter is td / N."""
-        defaults = {"kp": 0, "ki": 0, "kd": 0, "tf": 0, "td": 0, "B": 1, "C": 1}
-        given = {key: getattr(self, key) for key in self.given(*defaults)}
+        defaults = {"kp": 0, "ki": 0, "kd": 0, "tf": 0, "td": 0, "b": 1, "c": 1}
+        keys = self.given("kp", "ki", "kd", "tf", "td", "B", "C")
+        given = {key.lower(): getattr(self, key) for key in keys}
         divisors = {key: _divisors(key, getattr(self, key)) for key in ("ti", "N")}
         kp, ki, kd, tf, td, b, c, ti, N = per_loop(**defaults | given | divisors)
         if (self.given("ti", "td") and (ki.any() or kd.any())) or len(self.given("tf", "N")) > 1:

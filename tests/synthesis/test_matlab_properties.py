@@ -62,6 +62,11 @@ def test_a_formula_is_for_its_own_term(write, rules, integral, derivative):
     assert -feedback_part(c)(POINTS) == pytest.approx(3 + terms[0](POINTS) + terms[1](POINTS))
 
 
+def test_a_weight_is_called_by_its_own_name(write):
+    with pytest.raises(InputError, match="json: b holds ''"):
+        load_controller(write("c.json", PID | {"b": ""}))
+
+
 def test_a_formula_that_is_no_rule_is_refused(write):
     with pytest.raises(InputError, match="unknown IFormula 2"):
         load_controller(write("c.json", PID | {"IFormula": 2}))
