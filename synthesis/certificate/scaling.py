@@ -7,19 +7,24 @@ from cipherloop_core.arrays import Array
 # Each stage lowers a norm that is nearer to the largest singular value than the last.
 _POWERS, _STEPS = (8, 32, 128), 12
 # A triangular matrix would have one unit grow without end.
-_FARTHEST = 1e70
+_FARTHEST = 1e40
+# Balancing ends once no unit moves by this share.
+_SETTLED = 1e-3
 
 
 def balancing(matrices: Array) -> Array:
     """For each M, the diagonal of the D that gives ``D M D^-1`` the least sum of squares."""
     size = matrices.shape[1]
-    sizes, units = np.abs(matrices) * (1 - np.eye(size)), np.ones(matrices.shape[:2])
-    for i in np.tile(np.arange(size), _STEPS * (size - 1)):
-        row, column = (np.linalg.norm(v, axis=1) + 1e-150 for v in (sizes[:, i], sizes[:, :, i]))
-        moved = np.clip(units[:, i] * np.sqrt(column / row), 1 / _FARTHEST, _FARTHEST)
-        move, units[:, i] = (moved / units[:, i])[:, None], moved
-        sizes[:, i], sizes[:, :, i] = sizes[:, i] * move, sizes[:, :, i] / move
-    return units
+    squares, weights = np.abs(matrices) ** 2 * (1 - np.eye(size)), np.ones(matrices.shape[:2])
+    for _ in range(_STEPS * (size - 1)):
+        before = weights.copy()
+        for i in range(size):
+            row, column = (squares[:, i] / weights).sum(1), (squares[:, :, i] * weights).sum(1)
+            ratio = np.sqrt(column + 1e-300) / np.sqrt(row + 1e-300)
+            weights[:, i] = np.minimum(np.maximum(ratio, _FARTHEST**-2), _FARTHEST**2)
+        if np.abs(weights / before - 1).max() < _SETTLED:
+            break
+    return np.sqrt(weights)
 
 
 def least_gain(matrices: Array) -> Array:
