@@ -1,84 +1,68 @@
-"""Find a nonlinear plant's operating point, and its linear model there."""
-
-from collections.abc import Callable, Mapping
+"""A nonlinear plant's linear model at a point, and what that model leaves out."""
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
-from cipherloop_core.arrays import Array, as_vector
+from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
-from cipherloop_core.formats.schema import as_choice
+from plants.equations import Equations
 from plants.realization.model import Matrices
-
-# The step of a central difference, as a share of the value or of 1: about the cube root of 1e-16.
-_STEP = 5e-6
-# A point is at rest if its drift is under this share of the terms that make it up.
-_AT_REST = 1e-3
-# Unknowns start off zero, where an input that is clipped at 0 would have no slope.
-_GUESS = 0.1
+from plants.slopes import Side, differing, one_side, steeper_side
 
 
-def linearized(
-    dynamics: Callable[[Array, Array], ArrayLike],
-    output: Callable[[Array], ArrayLike],
-    continuous: bool,
-    point: Mapping[str, ArrayLike],
-    sizes: tuple[int, int] | None,
-) -> tuple[dict[str, Array], Matrices]:
-    """The whole operating point, and A, B, C, D. Given their `sizes`, x and u are solved for."""
-    given = {
-        as_choice("key of the operating point", key, "xuy"): as_vector(
-            f"the operating point's {key}", value
-        )
-        for key, value in point.items()
-    }
-    if sizes is None and not given.keys() >= {"x", "u"}:
+def linearized(equations: Equations, point: Array) -> tuple[Matrices, list[str]]:
+    """A, B, C and D; and a note on each variable in which the functions are not smooth."""
+    n, columns, notes = equations.states, [], []
+    for index, carried in enumerate(equations.carried.T):
+        name = f"x{index + 1}" if index < n else f"u{index - n + 1}"
+        above, below = (one_side(equations, point, index, sign) for sign in (1, -1))
+        _require_slopes(name, equations.place(point), above, below)
+        taken = steeper_side(above, below, carried)
+        other = below if taken is above else above
+        side = f"{'above' if taken is above else 'below'} {point[index] + 0.0:.6g}"
+        kinks = differing(above, below)
+        if not other.defined:
+            notes.append(f"defined only for {name} {side}, so the slope is that side's")
+        elif kinks.any():
+            row = kinks.argmax()
+            notes.append(
+                f"a kink in {name}: the model has the slope {side}, {taken.slopes[row]:.6g}, and "
+                f"on the other side it is {other.slopes[row]:.6g}"
+            )
+        if above.jumps.any() or below.jumps.any():
+            notes.append(f"a jump in {name}, which the model leaves out")
+        if index >= n and not taken.slopes.any():
+            notes.append(f"{name} has no effect at this point")
+        columns.append(np.where(~kinks & (other.errors < taken.errors), other.slopes, taken.slopes))
+    if not np.array_equal(equations(point), equations(point)):
+        notes.append("the functions differ from call to call, so the slopes may be far off")
+    slopes = np.array(columns).T
+    return (slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:]), notes
+
+
+def state_slopes(equations: Equations, point: Array) -> Array:
+    """A alone, with 0 for any slope that does not exist."""
+    n, columns = equations.states, []
+    for index, carried in enumerate(equations.carried.T[:n]):
+        above, below = (one_side(equations, point, index, sign) for sign in (1, -1))
+        columns.append(steeper_side(above, below, carried).slopes)
+    return np.nan_to_num(np.array(columns).T[:n], posinf=0, neginf=0)
+
+
+def _require_slopes(name: str, place: str, *sides: Side) -> None:
+    slopes = np.array([side.slopes for side in sides if side.defined])
+    if not slopes.size:
         raise InputError(
-            "a plant with no linearisation needs its operating point. Give "
-            'operating_point={"x": ..., "u": ...} and dt.'
+            f"the functions are not defined on either side of {name} at {place}. Give an operating "
+            "point inside the range where they are."
         )
-    n, m = sizes or (given["x"].size, given["u"].size)
-    unknown = np.repeat(["x" not in given, "u" not in given], [n, m]) & bool(given)
-    both = np.append(
-        *(
-            as_vector(key, given.get(key, np.zeros(size)), size, key)
-            for key, size in (("x", n), ("u", m))
-        )
-    )
-
-    def functions(at: Array) -> Array:
-        values = np.ravel(dynamics(at[:n].copy(), at[n:].copy())).astype(float)
-        if values.size != n:
-            raise InputError(f"dynamics returned {values.size} value(s). Return {n}, as x has.")
-        return np.append(values, output(at[:n].copy()))
-
-    def drift(at: Array) -> Array:
-        values = functions(at)
-        off = (
-            values[n:] - as_vector("y", given["y"], len(values) - n, "output")
-            if "y" in given
-            else np.zeros(0)
-        )
-        return np.append(values[:n] - (0 if continuous else at[:n]), off)
-
-    if unknown.any():
-        spread = np.eye(n + m)[:, unknown]
-        guess = np.full(unknown.sum(), _GUESS)
-        found = least_squares(
-            lambda v: drift(both + spread @ v), guess, xtol=1e-14, ftol=1e-14, gtol=None
-        )
-        both = both + spread @ found.x
-    steps = np.diag(_STEP * np.maximum(np.abs(both), 1))
-    slopes = np.array(
-        [(functions(both + h) - functions(both - h)) / (2 * h.sum()) for h in steps]
-    ).T
-    left = drift(both)
-    terms = np.abs(slopes - (not continuous) * np.eye(*slopes.shape) * (np.arange(n + m) < n))
-    if not np.all(np.abs(left) <= (terms @ (_AT_REST * np.abs(both) + _STEP))[: len(left)]):
+    if np.isinf(slopes).any():
         raise InputError(
-            f"the plant is not at rest at x = {both[:n].tolist()}, u = {both[n:].tolist()}: it is "
-            f"off by {left.tolist()}. Give an operating point at which it stays."
+            f"the slope in {name} is infinite at {place}, as a square root's is at 0, so there is "
+            "no linear model. Give an operating point where the plant will work, and start from "
+            "this one with initial_output."
         )
-    whole = {"x": both[:n], "u": both[n:], "y": functions(both)[n:]}
-    return whole, (slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+    if np.isnan(slopes).any():
+        raise InputError(
+            f"the slope in {name} at {place} is different at every step size, so the functions are "
+            "noisy or coarsely rounded there. Take the noise out, or give your own linearisation."
+        )

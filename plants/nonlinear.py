@@ -1,6 +1,7 @@
 """Plants that are not linear."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,15 +12,18 @@ from numpy.typing import ArrayLike
 from cipherloop_core.arrays import Array, as_count, as_period, as_vector, set_fields
 from cipherloop_core.errors import InputError
 from plants.building import from_system, state_space
+from plants.equations import Equations, UndefinedError, call, returned, shown
 from plants.foreign import System
 from plants.linear import Plant
-from plants.linearizing import linearized
+from plants.linearizing import linearized, state_slopes
+from plants.points import Point, as_point, as_vectors, sizes_of
+from plants.resting import resting_point
 from plants.signals import chosen_names
 
 _LEAST_SUBSTEPS, _MOST_SUBSTEPS = 4, 10_000
 # A Runge-Kutta step of this many time constants is accurate to 2e-4 of a mode, and far from
 # unstable.
-_LONGEST_SUBSTEP, _PROBE = 0.5, 1e-6
+_LONGEST_SUBSTEP = 0.5
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -44,9 +48,10 @@ class NonlinearPlant:
     vectorized
         The functions take arrays with a column for each loop of a fleet, instead of vectors.
     dt, operating_point
-        Without a linearisation: the sampling period, and a mapping with the state "x" and the input
-        "u" at rest. For python-control's systems, any that is left out is solved for, and the
-        output "y" may be given instead.
+        Without a linearisation: the sampling period, and a mapping with any of the state "x", the
+        input "u" and the output "y" at rest. The others are solved for, and beside "y" a rough "x"
+        and "u" are the first guess. The result of python-control's ``find_operating_point`` serves
+        too. The attribute holds all three.
     """
 
     dynamics: Callable[..., ArrayLike]
@@ -68,10 +73,10 @@ class NonlinearPlant:
         vectorized: bool = False,
         *,
         dt: float | None = None,
-        operating_point: Mapping[str, ArrayLike] | None = None,
+        operating_point: Point | None = None,
     ) -> None:
         labels: dict[str, Any] = {}
-        sizes = None
+        system, sizes, operating_point = None, (None, None), as_point(operating_point)
         if is_nonlinear_system(dynamics):
             system, sizes = dynamics, (dynamics.nstates, dynamics.ninputs)
             continuous, vectorized = not system.dt, False
@@ -81,19 +86,25 @@ class NonlinearPlant:
                 "input_names": chosen_names(tuple(system.input_labels), "u"),
                 "output_names": chosen_names(tuple(system.output_labels), "y"),
             }
-            dynamics, output = _Timed(system), _output_of(system)
+            dynamics, output = _Timed(system), partial(_output_of, system)
         if not callable(dynamics):
             raise InputError("give a function of (x, u) first, then its linearisation.")
         if substeps is not None:
             as_count("substeps", substeps, _MOST_SUBSTEPS)
+        if not (output is None or callable(output)):
+            raise InputError("output is not a function. Give a function of x that returns y.")
+        if system is not None:
+            _require_no_feedthrough(
+                system, np.ones(system.nstates or 0), np.ones(system.ninputs or 0)
+            )
         if linearization is None:
-            output = output or np.asarray
-            operating_point, matrices = linearized(
-                dynamics, output, continuous, operating_point or {}, sizes
-            )
-            linearization = state_space(
-                *matrices, dt=as_period(dt), continuous=continuous, **labels
-            )
+            output, period_s = output or np.asarray, as_period(dt)
+            given = as_vectors(operating_point or {})
+            counts = sizes_of(dynamics, output, vectorized, given, sizes)
+            equations = Equations(dynamics, output, continuous, vectorized, *counts)
+            operating_point, linearization = _at_its_rest(equations, given, period_s, labels)
+            if system is not None:
+                _require_no_feedthrough(system, operating_point["x"], operating_point["u"])
         linear = from_system(linearization, dt=dt)
         if linear.D.any():
             raise InputError("a nonlinear plant's output cannot depend on u. Give it D = 0.")
@@ -111,6 +122,10 @@ class NonlinearPlant:
         if substeps is None:
             set_fields(self, substeps=_enough_substeps(self))
 
+    def describe(self) -> str:
+        """What was understood, in a line: the linear model, its operating point and any kinks."""
+        return self.linearization.describe()
+
 
 def is_nonlinear_system(system: object) -> bool:
     """Whether it is one of python-control's, and not a linear one."""
@@ -127,14 +142,34 @@ class _Timed:
         return np.asarray(self.system.dynamics(time_s, x, u))
 
 
-def _output_of(system: Any) -> Callable[[Array], Array]:
-    def output(x: Array) -> Array:
-        return np.asarray(system.output(0, x, np.zeros(system.ninputs)))
+def _output_of(system: Any, x: Array, u: Array | None = None) -> Array:
+    return np.asarray(system.output(0, x, np.zeros(system.ninputs) if u is None else u))
 
-    probe = np.ones(system.nstates)
-    if not np.array_equal(output(probe), system.output(0, probe, np.ones(system.ninputs)), True):
-        raise InputError("a nonlinear plant's output cannot depend on u. Measure only its state.")
-    return output
+
+def _require_no_feedthrough(system: Any, x: ArrayLike, u: ArrayLike) -> None:
+    x, u = np.asarray(x), np.asarray(u)
+    # Where the output is not defined, nothing can be told.
+    with suppress(UndefinedError):
+        tries = (0 * u, u, 2 * np.abs(u) + 1)
+        first, *others = (returned("output", partial(_output_of, system), (x, v)) for v in tries)
+        if not all(np.array_equal(first, other, True) for other in others):
+            raise InputError(
+                "a nonlinear plant's output cannot depend on u. Measure only its state."
+            )
+
+
+def _at_its_rest(
+    equations: Equations, given: Mapping[str, Array], period_s: float, labels: Mapping[str, Any]
+) -> tuple[dict[str, Array], Plant]:
+    """The whole operating point, and the linear model there, whose notes tell of it."""
+    point, doubts = resting_point(equations, given)
+    matrices, kinks = linearized(equations, point)
+    linear = state_space(*matrices, dt=period_s, continuous=equations.continuous, **labels)
+    x, u = np.split(point, [equations.states])
+    y = equations.require(point)[equations.states :]
+    where = f"linearised at {equations.place(point)}, y = {shown(y)}"
+    set_fields(linear, notes=(where, *doubts, *kinks, *linear.notes))
+    return {"x": x, "u": u, "y": y}, linear
 
 
 def _checked_point(point: Mapping[str, ArrayLike], plant: Plant) -> dict[str, Array]:
@@ -149,15 +184,23 @@ def _at_rest(plant: NonlinearPlant, key: str) -> Array | float:
     return plant.operating_point[key][:, None] if plant.operating_point else 0.0
 
 
+def equations_of(plant: NonlinearPlant) -> tuple[Equations, dict[str, Array]]:
+    """Its functions; and its "x", "u" and "y" at rest, in the terms that the functions work in."""
+    linear = plant.linearization
+    point = _checked_point(plant.operating_point or {}, linear)
+
+    def linear_output(x: Array) -> Array:
+        return np.asarray(linear.C @ (x.ravel() - point["x"]) + point["y"])
+
+    output, sizes = plant.output or linear_output, (linear.order, linear.inputs, linear.outputs)
+    return Equations(plant.dynamics, output, plant.continuous, plant.vectorized, *sizes), point
+
+
 def _enough_substeps(plant: NonlinearPlant) -> int:
     if not plant.continuous:
         return _LEAST_SUBSTEPS
-    n, m = plant.linearization.B.shape
-    x, u = np.zeros((n, 1)) + _at_rest(plant, "x"), np.zeros((m, n)) + _at_rest(plant, "u")
-    steps = np.diag(_PROBE * np.maximum(np.abs(x[:, 0]), 1))
-    with np.errstate(all="ignore"):
-        up, down = (_call(plant, "dynamics", plant.dynamics, n, x + h, u) for h in (steps, -steps))
-    slopes = np.nan_to_num((up - down) / (2 * steps.diagonal()), nan=0, posinf=0, neginf=0)
+    equations, point = equations_of(plant)
+    slopes = state_slopes(equations, np.append(point["x"], point["u"]))
     needed = np.abs(np.linalg.eigvals(slopes)).max(initial=0) * plant.dt / _LONGEST_SUBSTEP
     if needed > 4 * _MOST_SUBSTEPS:
         raise InputError(
@@ -176,11 +219,14 @@ def about(plant: NonlinearPlant, point: Mapping[str, ArrayLike]) -> NonlinearPla
 
 
 def measure(plant: NonlinearPlant, x: Array) -> Array:
-    """The outputs of a fleet's states, a column a loop. All are deviations."""
+    """The outputs of a fleet's states, a column a loop. All are deviations.
+
+    Here and in `advance`, a function that fails raises `UndefinedError`.
+    """
     if plant.output is None:
         return plant.linearization.C @ x
-    y = _call(plant, "output", plant.output, plant.linearization.outputs, x + _at_rest(plant, "x"))
-    return y - _at_rest(plant, "y")
+    x, outputs = x + _at_rest(plant, "x"), plant.linearization.outputs
+    return call("output", plant.output, plant.vectorized, outputs, x) - _at_rest(plant, "y")
 
 
 def advance(plant: NonlinearPlant, x: Array, u: Array, time_s: float = 0.0) -> Array:
@@ -191,7 +237,7 @@ def advance(plant: NonlinearPlant, x: Array, u: Array, time_s: float = 0.0) -> A
         function = plant.dynamics
         if isinstance(function, _Timed):
             function = partial(function, time_s=time_s + later_s)
-        return _call(plant, "dynamics", function, len(x), state, u)
+        return call("dynamics", function, plant.vectorized, len(x), state, u)
 
     if not plant.continuous:
         return f(x, 0) - _at_rest(plant, "x")
@@ -202,32 +248,3 @@ def advance(plant: NonlinearPlant, x: Array, u: Array, time_s: float = 0.0) -> A
         k3 = f(x + h / 2 * k2, (step + 0.5) * h)
         x = x + h / 6 * (k1 + 2 * (k2 + k3) + f(x + h * k3, (step + 1) * h))
     return x - _at_rest(plant, "x")
-
-
-def _call(
-    plant: NonlinearPlant, name: str, function: Callable[..., ArrayLike], size: int, *columns: Array
-) -> Array:
-    loops = columns[0].shape[1]
-    # Copies, as the function may write into its arguments.
-    calls = (
-        [[a.copy() for a in columns]]
-        if plant.vectorized
-        else zip(*(a.T.copy() for a in columns), strict=True)
-    )
-    try:
-        results = [np.asarray(function(*arguments), dtype=float) for arguments in calls]
-    except (OverflowError, ValueError):
-        # math.sin and the like raise on a state that has diverged, where numpy gives NaN.
-        if np.all(np.abs(columns[0]) < 1e6):
-            raise
-        return np.full((size, loops), np.nan)
-    if sum(result.size for result in results) != size * loops:
-        raise InputError(
-            f"{name} returned an array of shape {results[0].shape}. "
-            f"Return {size} value(s) for each loop, as the linearisation has."
-        )
-    return (
-        results[0].reshape(size, loops)
-        if plant.vectorized
-        else np.reshape(results, (loops, size)).T
-    )
