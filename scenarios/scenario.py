@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import plants
-from cipherloop_core.arrays import Array, as_number, as_vector
+from cipherloop_core.arrays import Array, as_number
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
 from encrypted_runtime.loop.actuator import OperatingPoint
-from encrypted_runtime.loop.conditions import Conditions
+from encrypted_runtime.loop.conditions import Conditions, starting_point
 from encrypted_runtime.planning.options import Options
 from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.recorder import require_recordable
@@ -38,6 +38,8 @@ from synthesis.controller_file import ControllerFile
 from synthesis.obstacles import NotConvertibleError
 
 BUILTIN = Path(__file__).with_name("builtin")
+# Each says where the plant starts, so one that is given later takes the place of the other.
+STARTS = ("initial_state", "initial_output")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ class Scenario:
         """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
         self._check(overrides)
         design = design or self.design()
-        controller, options = design.controller if design else self.controller, dict(self._options)
+        controller = design.controller if design else self.controller
+        options = self._options_with(overrides)
         assert controller is not None
         remarks = []
         if self._obstacles and not design and "mode" not in overrides:
@@ -97,16 +100,19 @@ class Scenario:
             )
         try:
             job = partial(simulate, self.nonlinear or self.plant, controller)
-            options |= overrides
             run = compare_set_ups(job, options) if self._compares else job(**options)
         except (RunStoppedError, RunInterrupted) as error:
             error.run = error.run and replace(error.run, _remarks=(*remarks, *error.run._remarks))
             raise
         return replace(run, _remarks=(*remarks, *run._remarks))
 
+    def _options_with(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        restarts = any(overrides.get(key) is not None for key in STARTS)
+        return {**self._options, **dict.fromkeys(STARTS if restarts else ()), **overrides}
+
     def _check(self, overrides: Mapping[str, Any]) -> None:
         """Refuse what `simulate` would, as far as that needs no design."""
-        options = {**self._options, **overrides}
+        options = self._options_with(overrides)
         plant = options.get("actual_plant") or self.nonlinear or self.plant
         references = self.controller.references if self.controller else self.plant.outputs
         Options(**_accepted_by(Options, options))
@@ -117,13 +123,15 @@ class Scenario:
     def _start(self) -> Array | None:
         """The model's initial state as a deviation, unless it is that of another plant's states."""
         assert self.controller
-        start, actual = self._options["initial_state"], self._options.get("actual_plant")
-        if start is None or (actual and plants.from_system(actual).order != self.plant.order):
+        state, output = (self._options[key] for key in STARTS)
+        actual = self._options.get("actual_plant")
+        other_states = actual and plants.from_system(actual).order != self.plant.order
+        if output is None and (state is None or other_states):
             return None
         rest = OperatingPoint.of(
             self._options["operating_point"], self.plant, self.controller.references
         )
-        return as_vector("initial_state", start, self.plant.order, "state of the plant") - rest.x
+        return starting_point(self.nonlinear or self.plant, rest, state, output)[0]
 
 
 def _accepted_by(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:

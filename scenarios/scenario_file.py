@@ -35,6 +35,7 @@ class ModelTable(Schema):
 
 class PlantTable(ModelTable):
     initial_state: Any = None
+    initial_output: Any = None
     initial_spread: Any = None
     input_saturation: Any = None
     input_min: Any = None

@@ -25,10 +25,11 @@ class Bridge:
     def __init__(self, controller: EncryptedController, safe_input: ArrayLike | None) -> None:
         rest, limits = controller._terminals.rest, controller._terminals.limits
         self._controller, self._rest, self._reference, self._refusals = controller, rest, rest.r, 0
-        safe = rest.u if safe_input is None else safe_input
+        nearest = rest.u + limits.nearest_rest[:, 0] if limits else rest.u
+        safe = nearest if safe_input is None else safe_input
         self._safe = per_signal("the safe input", safe, len(rest.u), "input")
         self._safe_deviation = at = (self._safe - rest.u)[:, None]
-        if limits and not np.all((limits.low <= at) & (at <= limits.high)):
+        if limits and safe_input is not None and not limits.allows(at):
             raise InputError(
                 f"the safe input {self.safe_line} is outside the limits. Give one inside."
             )

@@ -1,7 +1,6 @@
 """The owner's one offline job: plan, make a key, encrypt the controller, and write both sides."""
 
 import secrets
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -28,6 +27,7 @@ from encrypted_runtime.plant_side.stored import plant_files
 from encrypted_runtime.plant_side.terminals import Terminals
 from plants import NonlinearPlant, Plant
 from plants.foreign import System
+from plants.points import Point
 from synthesis import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -53,7 +53,7 @@ def provision(
     input_min: ArrayLike | None = None,
     input_max: ArrayLike | None = None,
     input_rate_limit: ArrayLike | None = None,
-    operating_point: Mapping[str, ArrayLike] | None = None,
+    operating_point: Point | None = None,
     anti_windup: bool = False,
     generic: bool = False,
 ) -> Plan:
@@ -91,6 +91,8 @@ def provision(
         hide_state_matrix=hide_state_matrix,
     )
     ranges = Ranges.of(controller, output_range, reference_range, input_range)
+    if limits:
+        limits.require_within(ranges.u)
     controller = prepared(plant, controller, anti_windup, generic, limits is not None)
     plan = plan_ranges(plant, controller, ranges, 1, options, held=limits is not None)
 

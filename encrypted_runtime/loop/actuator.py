@@ -10,6 +10,7 @@ from cipherloop_core.arrays import Array, per_signal
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
 from plants import NonlinearPlant, Plant
+from plants.points import Point, as_point
 from synthesis import Controller
 
 
@@ -27,10 +28,6 @@ class OperatingPoint:
         cls, point: Mapping[str, ArrayLike] | None, plant: Plant, references: int
     ) -> "OperatingPoint":
         """The references rest where the outputs do, if there are as many."""
-        if not isinstance(point, Mapping | None):
-            raise InputError(
-                f"operating_point is {point!r}. Give u and y, as in {{ u = 30, y = 42 }}."
-            )
         sizes = {"x": plant.order, "u": plant.inputs, "y": plant.outputs, "r": references}
         given = {as_choice("key of operating_point", k, sizes): v for k, v in (point or {}).items()}
         given.setdefault("r", given.get("y", 0) if references == plant.outputs else 0)
@@ -69,18 +66,32 @@ class Limits:
                 raise InputError(f"{name} is 0, which opens the loop. Give a limit above zero.")
         low = np.maximum(_limit("input_min", least, plant.inputs, -1), -size)
         high = np.minimum(_limit("input_max", most, plant.inputs, 1), size)
-        for a, b, at in zip(low, high, rest, strict=True):
+        for a, b in zip(low, high, strict=True):
             if not a < b:
                 raise InputError(
                     f"the input's limits are {a:g} and {b:g}. Give input_min under input_max."
                 )
-            if not a <= at <= b:
-                raise InputError(
-                    f"the input rests at {at:g}, outside its limits of {a:g} and {b:g}. Give the u "
-                    "at which the model was taken in operating_point."
-                )
         slew = None if rate is None else speed[:, None] * plant.dt
-        return cls(_deviation(low, rest), _deviation(high, rest), slew)
+        return cls(_deviation(low, rest, -1), _deviation(high, rest, 1), slew)
+
+    @property
+    def nearest_rest(self) -> Array:
+        """The allowed input nearest to the operating point's, which may be outside the limits."""
+        return np.clip(0.0, self.low, self.high)
+
+    def allows(self, u: Array) -> bool:
+        """A limit itself is allowed, though its deviation may have been rounded inwards."""
+        low, high = np.nextafter(self.low, -np.inf), np.nextafter(self.high, np.inf)
+        return bool(np.all((low <= u) & (u <= high)))
+
+    def require_within(self, input_range: Array) -> None:
+        for needed, given in zip(np.abs(self.nearest_rest[:, 0]), input_range, strict=True):
+            if needed > given:
+                raise InputError(
+                    f"input_range is {given:g}, but the limits keep the input at least {needed:g} "
+                    "from the operating point. Widen input_range, or give the u at which the model "
+                    "was taken in operating_point."
+                )
 
     def apply(self, wanted: Array, previous: Array) -> Array:
         if self.slew is not None:
@@ -97,12 +108,16 @@ class Limits:
         return ", ".join([*parts, *["its rate limit"] * (self.slew is not None)])
 
 
-def point_of(
-    plant: object, given: Mapping[str, ArrayLike] | None
-) -> Mapping[str, ArrayLike] | None:
+def point_of(plant: object, point: Point | None) -> Mapping[str, ArrayLike] | None:
     """The operating point of a run: a nonlinear plant that has one brings it."""
     own = plant.operating_point if isinstance(plant, NonlinearPlant) else None
-    if not own or not isinstance(given, Mapping):
+    given = as_point(point)
+    if given and given is not point and not own and "y" not in given:
+        raise InputError(
+            "operating_point gives x and u, and a linear model cannot tell y from them. Give "
+            '{"x": ..., "u": ..., "y": ...}.'
+        )
+    if not own or given is None:
         return own or given
     for key in own.keys() & given.keys():
         if not np.allclose(per_signal(key, given[key], len(own[key]), key), own[key], 1e-3, 1e-9):
@@ -122,11 +137,11 @@ def taking_the_cut(c: Controller) -> Controller:
     return replace(c, P=P, Q=Q, L=0 * c.L, original=None)
 
 
-def _deviation(limit: Array, rest: Array) -> Array:
-    """A column that, added to `rest` in doubles, does not pass the limit."""
+def _deviation(limit: Array, rest: Array, sign: int) -> Array:
+    """A column that, added to `rest` in doubles, does not pass an upper (1) or lower (-1) limit."""
     deviation = limit - rest
-    passes = np.where(deviation > 0, rest + deviation > limit, rest + deviation < limit)
-    return np.where(passes, np.nextafter(deviation, 0), deviation)[:, None]
+    passes = sign * (rest + deviation) > sign * limit
+    return np.where(passes, np.nextafter(deviation, -sign * np.inf), deviation)[:, None]
 
 
 def _limit(name: str, value: object, inputs: int, sign: int) -> Array:

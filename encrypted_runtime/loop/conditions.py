@@ -20,6 +20,9 @@ from cipherloop_core.arrays import (
 from cipherloop_core.errors import InputError
 from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of, taking_the_cut
 from plants import NonlinearPlant, Plant
+from plants.equations import shown
+from plants.points import Point
+from plants.starting import at_rest_with
 from synthesis import Controller
 
 Signal: TypeAlias = ArrayLike | Mapping[float, ArrayLike]
@@ -82,6 +85,8 @@ class Conditions:
     """`initial_states` has a column for each loop; the optional arrays are single columns.
 
     `plant` is what is simulated, or its linearisation. All signals are deviations from `rest`.
+    `initial_input` is where the actuator stands before step 0, from which a rate limit counts.
+    `warnings` tell where the user's values may not mean what was intended.
     """
 
     plant: Plant
@@ -95,6 +100,8 @@ class Conditions:
     quantum: Array | None
     seed: int
     rest: OperatingPoint
+    initial_input: Array
+    warnings: tuple[str, ...]
 
     @classmethod
     def of(
@@ -111,18 +118,33 @@ class Conditions:
         input_min: ArrayLike | None = None,
         input_max: ArrayLike | None = None,
         input_rate_limit: ArrayLike | None = None,
-        operating_point: Mapping[str, ArrayLike] | None = None,
+        operating_point: Point | None = None,
         input_disturbance: Signal = 0.0,
         sensor_noise: ArrayLike | None = None,
         sensor_quantum: ArrayLike | None = None,
         seed: int = 0,
+        initial_output: ArrayLike | None = None,
     ) -> "Conditions":
         nonlinear = model if isinstance(model, NonlinearPlant) else None
         plant = model.linearization if isinstance(model, NonlinearPlant) else model
         n, m, p, seed = plant.order, plant.inputs, plant.outputs, as_count("seed", seed, 2**53, 0)
-        rest = OperatingPoint.of(point_of(model, operating_point), plant, references)
-        start = rest.x if initial_state is None else initial_state
-        start = (as_vector("initial_state", start, n, "state of the plant") - rest.x)[:, None]
+        point = point_of(model, operating_point)
+        rest = OperatingPoint.of(point, plant, references)
+        start, held = starting_point(model, rest, initial_state, initial_output)
+        limits = Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit)
+        warnings = []
+        if initial_state is not None and rest.y.any() and "x" not in map(str.lower, point or ()):
+            warnings.append(
+                f"the first y is {shown(rest.y + plant.C @ start)}: operating_point has no x, so "
+                f"initial_state counts from the point where y is {shown(rest.y)}. To start at rest "
+                "with a given y, use initial_output instead; to make initial_state absolute, add x "
+                "to operating_point."
+            )
+        if limits and np.any(rest.u * limits.nearest_rest[:, 0]):
+            warnings.append(
+                f"the operating point's u, {shown(rest.u)}, is outside the input's limits, so the "
+                "plant cannot stay where its model was taken."
+            )
         offsets = np.random.default_rng([seed, 0]).uniform(
             -1, 1, (as_count("loops", loops, MAX_LOOPS), n)
         )
@@ -131,14 +153,16 @@ class Conditions:
             plant,
             nonlinear,
             as_count("steps", steps, MAX_STEPS),
-            start + offsets.T * (0 if spread is None else spread),
+            start[:, None] + offsets.T * (0 if spread is None else spread),
             Schedule.of("reference", reference, rest.r, "reference", plant.dt),
             Schedule.of("input_disturbance", input_disturbance, np.zeros(m), "input", plant.dt),
-            Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit),
+            limits,
             sizes("sensor_noise", sensor_noise, p, "output"),
             sizes("sensor_quantum", sensor_quantum, p, "output"),
             seed,
             rest,
+            held[:, None],
+            tuple(warnings),
         )
 
     @property
@@ -168,6 +192,28 @@ class Conditions:
         if self.noise is not None or self.quantum is not None or self.nonlinear:
             return self.steps
         return int(max(self.reference.starts[-1], self.disturbance.starts[-1]))
+
+
+def starting_point(
+    model: Plant | NonlinearPlant,
+    rest: OperatingPoint,
+    initial_state: ArrayLike | None,
+    initial_output: ArrayLike | None,
+) -> tuple[Array, Array]:
+    """The state at step 0 and the input before it, as deviations from `rest`."""
+    if initial_output is None:
+        state = rest.x if initial_state is None else initial_state
+        state = as_vector("initial_state", state, len(rest.x), "state of the plant")
+        return state - rest.x, np.zeros(len(rest.u))
+    if initial_state is not None:
+        raise InputError("initial_state and initial_output both say where to start. Keep one.")
+    y = per_signal("initial_output", initial_output, len(rest.y), "output")
+    if (found := at_rest_with(model, y - rest.y)) is None:
+        raise InputError(
+            f"initial_output is {shown(y)}, but no constant input was found that holds the plant "
+            "there. Give outputs at which it can rest, or give initial_state instead."
+        )
+    return found
 
 
 def sizes(name: str, value: object, width: int, each: str) -> Array | None:

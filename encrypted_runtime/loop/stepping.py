@@ -1,5 +1,6 @@
 """The one closed loop. Signals are arrays with a column for each loop of a fleet."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from encrypted_runtime.loop.conditions import Conditions, rounded
 from plants import nonlinear
+from plants.equations import UndefinedError
 from synthesis import Controller
 
 
@@ -44,6 +46,7 @@ class Loop:
     """The plant of `conditions` under a `stepper` for `controller`, which is `Conditions.running`.
 
     Without a stepper the controller runs in plaintext. `wanted` is the latest input before limits.
+    Once a nonlinear plant's function has failed, `fault` says how, and the signals are NaN.
     """
 
     def __init__(
@@ -52,7 +55,9 @@ class Loop:
         plant, loops, J = conditions.plant, conditions.loops, controller.J
         self.state, self.steps = conditions.initial_states, 0
         self.saturated_steps, self.last_saturated = 0, -1
-        self.wanted = self._applied = self._cut = np.zeros((plant.inputs, loops))
+        self.wanted = self._cut = np.zeros((plant.inputs, loops))
+        self._applied = np.repeat(conditions.initial_input, loops, axis=1)
+        self.fault: str | None = None
         self._conditions, self._J = conditions, J
         self._controller = stepper or PlainController(controller, loops)
         self._takes_cut = controller.references > conditions.reference.values.shape[1]
@@ -68,7 +73,11 @@ class Loop:
         plant, load = c.plant, None if self._loads is None else next(self._loads)
         if self._takes_cut:
             r = np.concatenate((r, self._cut))
-        y = plant.C.dot(x) if c.nonlinear is None else nonlinear.measure(c.nonlinear, x)
+        y = (
+            plant.C.dot(x)
+            if c.nonlinear is None
+            else self._guarded(nonlinear.measure, plant.outputs, x)
+        )
         if self._solve is not None and load is not None:
             y = y + plant.D @ load
         measured = y if c.noise is None else y + c.noise * self._random.standard_normal(y.shape)
@@ -91,6 +100,15 @@ class Loop:
         if c.nonlinear is None:
             self.state = plant.A.dot(x) + plant.B.dot(acting)
         else:
-            self.state = nonlinear.advance(c.nonlinear, x, acting, self.steps * plant.dt)
+            time_s = self.steps * plant.dt
+            self.state = self._guarded(nonlinear.advance, plant.order, x, acting, time_s)
         self.steps += 1
         return y, u
+
+    def _guarded(self, function: Callable[..., Array], size: int, *arguments: object) -> Array:
+        if self.fault is None:
+            try:
+                return function(self._conditions.nonlinear, *arguments)
+            except UndefinedError as error:
+                self.fault = str(error)
+        return np.full((size, self._conditions.loops), np.nan)

@@ -254,6 +254,12 @@ class _Planner:
         if c.quantum is not None:
             # A quantiser keeps even a loop at rest moving, by an amount of its own.
             usual += (loop.sensor @ c.quantum).max()
+        forced = np.zeros(len(loop.actuator))
+        if c.limits:
+            # So do limits that keep the input away from rest, or a slow actuator that starts away.
+            away = np.abs(c.limits.nearest_rest) + np.abs(c.initial_input)
+            forced = loop.actuator @ away[:, 0]
+        usual += forced.max()
         # A plant that depends on the time may move far although its linearisation stays at rest.
         usual = max(usual, _LEAST_RANGE * np.abs(np.append(c.rest.u, c.rest.y)).max())
         real = rehearse(
@@ -261,6 +267,7 @@ class _Planner:
         )
         # An integrator that winds up loses nothing, so only the outputs count.
         outputs = max(seen.peaks[: form.outputs].max(), usual / _LOST)
+        outputs += forced[c.plant.inputs :][: form.outputs].max()
         grows = real and usual and real.peaks[: form.outputs].max() > _LOST * outputs
         return None if real and grows and real.peak_step > LATE * c.steps else real
 

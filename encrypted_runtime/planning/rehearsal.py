@@ -60,7 +60,7 @@ def rehearse(
     # Once nothing changes, the signals settle within one impulse response, the filters in another.
     settling = 2 * propagation.responses.length
     start, peak_step, wanted = 0, 0, []
-    span, last = np.zeros((3, plant.inputs)), np.zeros((1, plant.inputs, loops))
+    span, last = np.zeros((3, plant.inputs)), np.repeat(conditions.initial_input[None], loops, 2)
     previous = np.zeros((1, recurrence.rows, loops))
     while start < (
         steps := min(conditions.steps, max(conditions.last_change, loop.last_saturated) + settling)

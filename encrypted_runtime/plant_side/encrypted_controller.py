@@ -1,7 +1,6 @@
 """An encrypted controller for the user's own loop."""
 
 import weakref
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Literal, Self
@@ -26,6 +25,7 @@ from encrypted_runtime.plant_side.stored import load_plant_side
 from encrypted_runtime.plant_side.terminals import Terminals
 from plants import NonlinearPlant, Plant
 from plants.foreign import System
+from plants.points import Point
 from synthesis import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -74,7 +74,7 @@ class EncryptedController:
         input_min: ArrayLike | None = None,
         input_max: ArrayLike | None = None,
         input_rate_limit: ArrayLike | None = None,
-        operating_point: Mapping[str, ArrayLike] | None = None,
+        operating_point: Point | None = None,
         anti_windup: bool = False,
         generic: bool = False,
         monitor: bool = True,
@@ -99,6 +99,8 @@ class EncryptedController:
         )
         controller = prepared(plant, controller, anti_windup, generic, limited=True)
         ranges = Ranges.of(controller, output_range, reference_range, input_range)
+        if limits:
+            limits.require_within(ranges.u)
         terminals = Terminals(rest, limits, as_count("loops", loops, MAX_LOOPS))
         planner = partial(plan_ranges, plant, controller, ranges, terminals.loops, options)
         with one_thread():

@@ -122,7 +122,7 @@ def execute(
         _step_errors=errors,
         _file=recorder.file,
         _outline=outline,
-        _remarks=_remarks(loops[0], conditions),
+        _remarks=(*conditions.warnings, *_remarks(loops[0], conditions)),
     )
     if stopped:
         raise (RunInterrupted if interrupted else RunStoppedError)(stopped, run)

@@ -21,6 +21,7 @@ from encrypted_runtime.simulation.run import Run
 from plants import NonlinearPlant, Plant, from_system
 from plants.foreign import System
 from plants.nonlinear import about, is_nonlinear_system
+from plants.points import Point, as_point
 from synthesis import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -52,7 +53,7 @@ def simulate(
     input_min: ArrayLike | None = None,
     input_max: ArrayLike | None = None,
     input_rate_limit: ArrayLike | None = None,
-    operating_point: Mapping[str, ArrayLike] | None = None,
+    operating_point: Point | None = None,
     actual_plant: Plant | NonlinearPlant | System | None = None,
     anti_windup: bool = False,
     generic: bool = False,
@@ -63,6 +64,7 @@ def simulate(
     trajectory_file: PathLike | None = None,
     planning_progress: Callable[[int, int], None] | None = None,
     on_start: Callable[[Plan], None] | None = None,
+    initial_output: ArrayLike | None = None,
 ) -> Run:
     """Run a controller on ciphertexts, in closed loop with a plaintext plant.
 
@@ -76,7 +78,10 @@ def simulate(
         is 0.1% of the plaintext loop's peak input, and aims to keep ``y`` within 0.5% of the
         reference too.
     initial_state
-        The plant's state at step 0; at rest by default.
+        The plant's state at step 0; at rest by default. It is absolute if the operating point has
+        an "x", and otherwise counts from the operating point.
+    initial_output
+        Instead of `initial_state`: start at rest with this ``y``, which is absolute.
     reference, input_disturbance
         A constant; an array with a row a step, whose last row is held; or a mapping from times in
         seconds to the value from then on. The disturbance adds to ``u`` after the saturation.
@@ -95,7 +100,7 @@ def simulate(
         the fourth in a second. The clipped value is what is recorded.
     operating_point
         The "u" and "y", and if need be the "x" and "r", from which the models count. Limits,
-        references, the initial state and the results are then absolute.
+        references and the results are then absolute. python-control's operating point serves too.
     actual_plant
         Simulate this one, while `plant` stays the model that the controller was made for.
     anti_windup, generic
@@ -131,6 +136,10 @@ def simulate(
     on_start
         Called with the plan, just before the first step.
 
+    Returns
+    -------
+    The run. Where no bound applies, it may have missed the tolerance: see `Run.failure`.
+
     Raises
     ------
     ToleranceError
@@ -143,15 +152,20 @@ def simulate(
     RunInterrupted
         On Ctrl-C, likewise.
     """
+    names_state = "x" in map(str.lower, map(str, as_point(operating_point) or ()))
     if is_nonlinear_system(plant):
         period_s = getattr(controller, "dt", None)
-        plant = NonlinearPlant(plant, dt=period_s, operating_point=operating_point)
+        given = dict(as_point(operating_point) or {})
+        references = given.pop("r", None)
+        plant = NonlinearPlant(plant, dt=period_s, operating_point=given)
+        # The plant now holds the point that it found from what may have been rough guesses.
+        operating_point = {"r": references} if references is not None else None
     model, controller = as_loop(plant, controller)
     simulated = plant if isinstance(plant, NonlinearPlant) else model
     if actual_plant is not None:
         # The model's states need not be the actual plant's.
-        whole, given = point_of(plant, operating_point), operating_point
-        if whole is not given and whole and not (given and "x" in given):
+        whole = point_of(plant, operating_point)
+        if whole and not names_state:
             whole = {key: value for key, value in whole.items() if key != "x"}
         operating_point = whole
         simulated = _actual(actual_plant, model, operating_point)
@@ -172,6 +186,7 @@ def simulate(
         sensor_noise=sensor_noise,
         sensor_quantum=sensor_quantum,
         seed=seed,
+        initial_output=initial_output,
     )
     attacker = None if attack is None else Attacker(attack, model)
     options = Options(

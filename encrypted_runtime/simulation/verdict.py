@@ -115,6 +115,11 @@ class Judge:
 
     def _cause(self, loop: Loop, unbounded: str | None) -> str | None:
         c = self.conditions
+        if loop.fault:
+            return (
+                f"The plant's {loop.fault}. Define the function for every state and input that "
+                "the loop can reach."
+            )
         if unbounded == UNSTABLE:
             return f"The cause is that {self._instability}."
         if loop.saturated_steps and c.limits:
@@ -122,10 +127,6 @@ class Judge:
                 f"The cause is the input saturation at {c.limits.describe(c.rest.u)}, which held u "
                 f"for {loop.saturated_steps} step(s) and opened the loop. Widen the limits, or "
                 f"start nearer to rest.{'' if self._own.L.any() else ' Or set anti_windup.'}"
-            )
-        if c.nonlinear and np.isnan(loop.state).any():
-            return (
-                "The plant's dynamics returned NaN. Define them for every state that it can reach."
             )
         if c.nonlinear:
             return "The loop diverged from its linearisation. Start nearer to the operating point."

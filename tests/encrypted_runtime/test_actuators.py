@@ -143,7 +143,6 @@ def test_the_return_from_manual_mode_has_no_bump(converted, mode):
     ("options", "message"),
     [
         ({"input_min": 2, "input_max": 1}, "input_min under input_max"),
-        ({"input_min": 10}, "rests at 0"),
         ({"input_rate_limit": 0}, "opens the loop"),
         ({"input_max": [1, 2]}, "2 entries"),
         ({"input_max": "high"}, "input_max"),

@@ -1,0 +1,48 @@
+"""The state in which a plant rests with a given output."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InputError
+from plants.linear import Plant
+from plants.nonlinear import NonlinearPlant, equations_of
+from plants.resting import resting_point
+from plants.units import natural_units
+
+# In natural units, a direction of rest that moves the outputs by less than this does not move them.
+_UNSEEN = 1e-10
+# With more outputs than inputs, outputs that were typed with a few digits match to this share.
+_TYPED = 1e-3
+
+
+def at_rest_with(plant: Plant | NonlinearPlant, y: Array) -> tuple[Array, Array] | None:
+    """The state, and the constant input that holds it; None if there are none.
+
+    All are deviations from the operating point. Of several such states, it is one near that point.
+    """
+    if isinstance(plant, Plant):
+        return _of_linear(plant, y)
+    equations, own = equations_of(plant)
+    try:
+        point = resting_point(equations, own | {"y": own["y"] + y}, exact=True)[0]
+    except InputError:
+        return None
+    return point[: equations.states] - own["x"], point[equations.states :] - own["u"]
+
+
+def _of_linear(plant: Plant, y: Array) -> tuple[Array, Array] | None:
+    units, n = natural_units(plant), plant.order
+    scaled, y = units.applied(plant), y / units.outputs
+    motion = np.hstack([scaled.A - np.eye(n), scaled.B])
+    # A slow state moves little in a step, and must rest all the same.
+    speeds = np.linalg.norm(motion, axis=1, keepdims=True)
+    rests = null_space(motion / np.where(speeds > 0, speeds, 1))
+    seen = np.hstack([scaled.C, scaled.D]) @ rests
+    left, gains, right = np.linalg.svd(seen, full_matrices=False)
+    kept = gains > _UNSEEN
+    weights = right[kept].T @ (left[:, kept].T @ y / gains[kept])
+    if np.linalg.norm(seen @ weights - y) > _TYPED * np.linalg.norm(y):
+        return None
+    point = rests @ weights
+    return point[:n] * units.states, point[n:] * units.inputs
