@@ -87,8 +87,11 @@ def _run(
             raise
         result, status = error.run, 130 if isinstance(error, KeyboardInterrupt) else 1
     with uninterrupted():
+        # A run that comes back stopped is an attack that was caught, as the scenario intends.
+        if result.failure and not result.stopped:
+            status = 1
         if status:
-            say(f"{'error: ' * (status == 1)}{result.stopped}")
+            say(f"{'error: ' * (status == 1)}{result.failure}")
         status = status if _finish(result, design, folder) else 1
     if status:
         raise typer.Exit(status)

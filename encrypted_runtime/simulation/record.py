@@ -91,6 +91,21 @@ class RunRecord:
         return None if self.unbounded else self.plan.error_bound
 
     @property
+    def failure(self) -> str | None:
+        """Why the run did not succeed: it was stopped, or missed the tolerance. Otherwise None.
+
+        What a simulated attack does to the error is the run's finding, and no failure.
+        """
+        attacked = self.attack is not None and self.attack.began_s is not None
+        if self.stopped or attacked or self.max_input_error <= self.plan.tolerance:
+            return self.stopped
+        return (
+            f"the error in u reached {self.max_input_error:.3g}, above the tolerance of "
+            f"{self.plan.tolerance:.3g}. No bound applies, because {self.unbounded}. A tighter "
+            "tolerance gives finer encryption, which may bring the error down to what you need."
+        )
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """Plain sentences on what the figures do not promise."""
         notes, period_ms = list(self._remarks), 1e3 * self.plant.dt
@@ -163,6 +178,7 @@ class RunRecord:
             "steps": self.steps,
             "loops": self.loops,
             "stopped": self.stopped,
+            "failure": self.failure,
             "warnings": list(self.warnings),
             "max_input_error": self.max_input_error,
             "input_error_bound": self.input_error_bound,

@@ -155,8 +155,8 @@ def _verdict(run: Run, certificate: Certificate) -> str:
             run.stopped[:1].upper() + run.stopped[1:],
         )
     elif run.unbounded:
-        side = "within" if run.max_input_error <= run.plan.tolerance else "outside"
-        kind, title = "unproved", f"Measured {side} the tolerance, with no guarantee"
+        kind, side = ("bad", "outside") if run.failure else ("unproved", "within")
+        title = f"Measured {side} the tolerance, with no guarantee"
         detail = f"The input strayed by at most {error}, and the tolerance is {tolerance}."
     else:
         kind, title = "good", "The encrypted loop stayed inside its bound"
