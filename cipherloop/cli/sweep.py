@@ -34,15 +34,16 @@ def sweep(
     ] = None,
 ) -> None:
     """Run a scenario over a grid of its keys. Run it again to resume."""
+    from scenarios.sweeps.tally import tally
+
     folder, grid = out or Path("out", f"{Path(source).stem}-sweep"), dict(map(_axis, vary or ()))
     with progress_bar("sweeping") as progress:
         rows = cipherloop.sweep(
             source, grid, folder, jobs=jobs, scheduler=scheduler, progress=progress
         )
     failures = [row["reason"] for row in rows if row["status"] != "ok"]
-    good = len(rows) - len(failures)
-    print(printable(f"{good} of {len(rows)} cases ran to their end; written to {folder}"))
-    if not good:
+    print(printable(f"{tally(rows)}; written to {folder}"))
+    if len(failures) == len(rows):
         raise InfeasibleError(f"every case failed. The first: {failures[0]}")
     if failures:
         say(f"warning: sweep.csv says why each of the others failed. The first: {failures[0]}")

@@ -1,7 +1,7 @@
 """Built-in plants, made from their physical parameters."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -155,6 +155,12 @@ MODELS: dict[str, Callable[..., Plant]] = {
 
 def built_in(model: str, /, **parameters: float) -> Plant:
     """A plant of the catalogue by name, such as "dc-motor". An unknown name lists them all."""
+    names = parameter_names(model, parameters)
     build = MODELS[as_choice("model", model, MODELS)]
-    known = inspect.signature(build).parameters
-    return build(**{as_choice("parameter", key, known): v for key, v in parameters.items()})
+    return build(**dict(zip(names, parameters.values(), strict=True)))
+
+
+def parameter_names(model: str, keys: Iterable[str]) -> list[str]:
+    """The model's parameters that `keys` name, in any letter case."""
+    known = inspect.signature(MODELS[as_choice("model", model, MODELS)]).parameters
+    return [as_choice("parameter", key, known) for key in keys]

@@ -7,6 +7,7 @@ import json
 import math
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,8 +16,12 @@ from cipherloop_core.errors import CipherloopError, InputError, located
 from cipherloop_core.formats.documents import read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import RunStoppedError
-from scenarios.scenario import build_scenario
-from scenarios.scenario_file import TABLES, ScenarioFile
+from encrypted_runtime.planning.for_a_run import UNSTABLE
+from scenarios.scenario import STARTS, Scenario, build_scenario
+from scenarios.scenario_file import TABLES, RunTable, ScenarioFile
+from scenarios.sweeps.names import require_known_names
+from synthesis.certificate.closed_loop import ClosedLoop
+from synthesis.controllers.controller import require_compatible
 
 Row: TypeAlias = dict[str, Any]
 
@@ -35,6 +40,8 @@ FIGURES = (
     "bytes_per_step",
     "max_output_gap",
 )
+# Whether a case made all its steps, and whether its loop is unstable on the simulated plant.
+FLAGS = ("completed", "unstable")
 _OPTIONAL = ("actual_plant", "attack")
 # The precision of the exact arithmetic is global, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -81,6 +88,9 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
         raise InputError(
             f"the grid has {count:,} cases, above the limit of {MAX_CASES:,}. Split it."
         )
+    if any(f"plant.{key}" in axes for key in STARTS):
+        for key in STARTS:
+            base["plant"].pop(key, None)
     cases, contents = [], dict[str, bytes | str]()
     for values in itertools.product(*axes.values()):
         plain = (value.tolist() if hasattr(value, "tolist") else value for value in values)
@@ -98,32 +108,49 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
             except InputError as error:
                 contents[name] = str(error)
         cases.append(Case(settings, document, {name: contents[name] for name in names}))
+    require_known_names([case.document for case in cases])
     return cases
 
 
 def run_case(case: Case) -> Row:
     """Design, make a key and run, all inside the job. Only figures come back."""
-    try:
-        with _ONE_AT_A_TIME:
-            run = replace(build_scenario(case.document, "case", case.read), _compares=False).run()
-    except RunStoppedError as error:
-        assert error.run is not None
-        run = error.run
-    except CipherloopError as error:
-        return failed(str(error))
+    scenario = None
+    with _ONE_AT_A_TIME:
+        try:
+            scenario = replace(build_scenario(case.document, "case", case.read), _compares=False)
+            run = scenario.run()
+        except RunStoppedError as error:
+            assert error.run is not None
+            run = error.run
+        except CipherloopError as error:
+            return failed(str(error)) | {"unstable": _unstable_on_its_model(scenario)}
     summary = run.summary()
     summary |= summary["encryption"] | {
         key: summary[key]["median"] for key in ("step_ms", "latency_ms")
     }
     status = {
-        "status": "stopped" if run.stopped else "ok",
-        "reason": run.stopped or (str(run.attack) if run.attack else ""),
+        "status": "stopped" if run.failure else "ok",
+        "reason": run.failure or (str(run.attack) if run.attack else ""),
     }
-    return status | {key: summary[key] for key in FIGURES}
+    flags = {
+        "completed": run.steps == RunTable.parse(case.document["run"]).steps,
+        "unstable": run.unbounded == UNSTABLE,
+    }
+    return status | {key: summary[key] for key in FIGURES} | flags
 
 
 def failed(reason: str) -> Row:
-    return {"status": "failed", "reason": reason} | dict.fromkeys(FIGURES)
+    status = {"status": "failed", "reason": reason}
+    return status | dict.fromkeys(FIGURES) | dict.fromkeys(FLAGS, False)
+
+
+def _unstable_on_its_model(scenario: Scenario | None) -> bool:
+    """Such a loop is refused before its first step."""
+    if scenario and scenario.controller:
+        with suppress(CipherloopError):
+            require_compatible(scenario.plant, scenario.controller)
+            return bool(ClosedLoop(scenario.plant, scenario.controller).pole_radius >= 1)
+    return False
 
 
 def _canonical(name: str, table: Any) -> dict[str, Any]:

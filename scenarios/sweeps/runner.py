@@ -14,13 +14,14 @@ from cipherloop_core.display import printable
 from cipherloop_core.formats.documents import write_document
 from scenarios.report.files import save_figure
 from scenarios.scenario import find_scenario
-from scenarios.sweeps.cases import FIGURES, Row, make_cases
+from scenarios.sweeps.cases import FIGURES, FLAGS, Row, make_cases
 from scenarios.sweeps.pools import on_cluster, on_local_cores
+from scenarios.sweeps.tally import tally
 
 _HEADER = {"format": "cipherloop-sweep-case", "version": 1}
 # A stored case may lack these.
 _ADDED_FIGURES = {"max_output_gap": None}
-_COLUMNS = ("status", "reason", *FIGURES)
+_COLUMNS = ("status", "reason", *FIGURES, *FLAGS)
 
 
 def sweep(
@@ -35,8 +36,8 @@ def sweep(
     """Run every combination of the values in `grid`; write ``sweep.csv`` and ``sweep.png``.
 
     Each case that ends is kept in `folder`, so calling again resumes. A case that fails is a row
-    with its reason. Cases run in new processes: in a script, call this under
-    ``if __name__ == "__main__":``.
+    with its reason, but a mistyped name is refused before the first case. Cases run in new
+    processes: in a script, call this under ``if __name__ == "__main__":``.
 
     Parameters
     ----------
@@ -85,6 +86,9 @@ def _kept(path: Path) -> Row | None:
     """The row of an earlier sweep, if there is a sound one."""
     try:
         stored = _ADDED_FIGURES | json.loads(path.read_bytes())
+        # A row without the flags implies them only if it succeeded. Any other case is run again.
+        if stored["status"] == "ok" and stored["max_input_error"] <= stored["tolerance"]:
+            stored = {"completed": True, "unstable": False} | stored
         return {key: stored[key] for key in _COLUMNS} if _HEADER.items() <= stored.items() else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
@@ -122,7 +126,7 @@ def _plot(rows: list[Row], path: Path) -> None:
         axes.semilogy(cost, bound, "_", color=f"C{i}", markersize=10)
     label_axes(axes, "largest error in u (dots) and its bound (dashes)", "work a step (ms)")
     axes.set_xlim(left=0)
-    axes.set_title(f"Error against cost: {len(good)} of {len(rows)} cases ran to their end")
+    axes.set_title(f"Error against cost\n{tally(rows)}")
     if good:
         axes.legend(frameon=False, title="scheme, ring degree")
     save_figure(figure, path)
