@@ -245,4 +245,4 @@ def _controller(
     with located(table.file or "pid"):
         document = table.pid if table.file is None else parse_document(read(table.file), table.file)
         name = Path(table.file or "").stem
-        return ControllerFile.parse(document).build(name, plant.dt, resample=resample)
+        return ControllerFile.parse(document).build(name, plant.dt, resample=resample, plant=plant)

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, Literal
 
-from cipherloop_core.formats.schema import Schema, VersionedSchema
+from cipherloop_core.formats.schema import Schema, VersionedSchema, hints
 from encrypted_runtime.simulation.attacks import AttackTable
 
 
@@ -34,6 +34,15 @@ class ModelTable(Schema):
 
 
 class PlantTable(ModelTable):
+    HINTS: ClassVar[dict[str, str]] = {
+        **hints(
+            "'input_min' and 'input_max'",
+            "input_limits input_limit input_range input_bounds limits saturation u_min u_max",
+        ),
+        **hints("'input_rate_limit'", "slew_rate rate_limit"),
+        **hints("'initial_state'", "x0"),
+    }
+
     initial_state: Any = None
     initial_output: Any = None
     initial_spread: Any = None

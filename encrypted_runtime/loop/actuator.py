@@ -57,6 +57,7 @@ class Limits:
         """From the absolute values that users give; None if they give none."""
         if all(value is None for value in (saturation, least, most, rate)):
             return None
+        _require_no_range(saturation, plant.inputs)
         size = _limit("input_saturation", saturation, plant.inputs, 1)
         speed = _limit("input_rate_limit", rate, plant.inputs, 1)
         for name, values in (("input_saturation", size), ("input_rate_limit", speed)):
@@ -142,6 +143,18 @@ def _deviation(limit: Array, rest: Array, sign: int) -> Array:
     deviation = limit - rest
     passes = sign * (rest + deviation) > sign * limit
     return np.where(passes, np.nextafter(deviation, -sign * np.inf), deviation)[:, None]
+
+
+def _require_no_range(saturation: object, inputs: int) -> None:
+    """Two rising numbers are a range, unless they can be the sizes of two inputs."""
+    match saturation.tolist() if isinstance(saturation, np.ndarray) else saturation:
+        case [int() | float() as low, int() | float() as high] if low < high and (
+            inputs != 2 or low <= 0
+        ):
+            raise InputError(
+                f"input_saturation is [{low:g}, {high:g}], but it takes a size for each input. "
+                f"For a range, give input_min = {low:g} and input_max = {high:g}."
+            )
 
 
 def _limit(name: str, value: object, inputs: int, sign: int) -> Array:
