@@ -5,6 +5,7 @@ import io
 import control
 import numpy as np
 import pytest
+from hypothesis import settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
@@ -14,6 +15,12 @@ from synthesis import Controller
 
 seeds = st.integers(0, 2**32 - 1)
 TILTED = [0, 0, 0.1, -0.1]
+USUAL_EXAMPLES = 20
+
+
+def examples(count):
+    """A property's own number of examples, which the deep profile multiplies like the usual one."""
+    return settings(max_examples=count * settings().max_examples // USUAL_EXAMPLES)
 
 
 def as_ss(plant):

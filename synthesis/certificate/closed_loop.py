@@ -69,7 +69,8 @@ class ClosedLoop:
         angles = np.broadcast_to(self.angles[:, None], values.shape)
         for _ in range(_ZOOMS):
             beside = np.clip(values.argmax(axis=0) + np.array([[-1], [1]]), 0, len(angles) - 1)
-            angles = np.linspace(*angles[beside, each], _ZOOM_POINTS)
+            low, high = angles[beside, each]
+            angles = np.linspace(low, high, _ZOOM_POINTS)
             points, places = np.unique(angles.ravel(), return_inverse=True)
             values = gains(response(points))[places.reshape(angles.shape), each]
             largest = np.maximum(largest, values.max(axis=0))
