@@ -4,6 +4,9 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 
+# What NumPy, SciPy and FLINT raise when a matrix is singular or a number is no longer finite.
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, ValueError, ArithmeticError, RuntimeError)
+
 
 def equilibrate(sizes: Array) -> tuple[Array, Array]:
     """Row and column factors whose products fit the nonzero `sizes`, by least squares in logs."""

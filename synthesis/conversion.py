@@ -1,6 +1,6 @@
 """Convert a given controller to an integer one with the same reference response."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cipherloop_core.arrays import Array, as_vector
 from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError, InputError
+from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
 from cipherloop_core.threads import one_thread
 from plants import Plant
 from plants.foreign import System
@@ -32,6 +33,7 @@ from synthesis.controllers.joint import JointSystem
 from synthesis.controllers.matching import matching_anti_windup
 from synthesis.imitation.assembly import assembled
 from synthesis.imitation.denominators import simple_denominators
+from synthesis.imitation.faint_modes import without_faint_modes
 from synthesis.imitation.original import Original
 from synthesis.imitation.shortest import Imitator
 from synthesis.obstacles import (
@@ -132,8 +134,7 @@ def convert(
             baseline=controller.original,
             method="unchanged",
         )
-    usual = 1.0 if request.by_paper else max(_FAST_ENOUGH, before.pole_radius) ** 0.5
-    radius = pole_radius or usual
+    radius = pole_radius or (1.0 if request.by_paper else _usual_radius(before))
 
     def accept(candidate: Controller) -> Controller | None:
         if plant.D.any() and candidate.J.any():
@@ -158,10 +159,11 @@ def convert(
         )
 
     if not request.by_paper:
-        original = Original(before, min(radius, usual) if radius == 1 else radius, start)
+        imitated = without_faint_modes(before)
+        edge = radius if pole_radius and radius < 1 else _usual_radius(imitated)
+        original = Original(imitated, edge, start)
         best, best_shortfall = None, (True, True)
-        for candidate, rank in _searched(request, original, generic, accept, progress):
-            design = finished(candidate)
+        for design, rank in _searched(request, original, generic, accept, finished, progress):
             shortfall = (not design.certificate.faithful, not design.certificate.keeps_delay_margin)
             best = design if best is None or shortfall < best_shortfall else best
             best_shortfall = min(shortfall, best_shortfall)
@@ -181,9 +183,18 @@ def convert(
     raise why_not_converted(before, request.max_order, radius, generic)
 
 
+def _usual_radius(loop: ClosedLoop) -> float:
+    return float(max(_FAST_ENOUGH, loop.pole_radius) ** 0.5)
+
+
 def _searched(
-    request: Request, original: Original, generic: bool, accept: Accept, progress: Progress | None
-) -> Iterator[tuple[Controller, tuple[bool, bool]]]:
+    request: Request,
+    original: Original,
+    generic: bool,
+    accept: Accept,
+    finished: Callable[[Controller], Design],
+    progress: Progress | None,
+) -> Iterator[tuple[Design, tuple[bool, bool]]]:
     """Proved conversions, the best first; with each, the estimate that it lacks faithfulness, and
     delay margin. Simple denominators are tried first, and then those of the lattice.
     """
@@ -193,15 +204,15 @@ def _searched(
     with np.errstate(all="ignore"):
         imitator.search(denominators, progress)
     if small and not generic and not any(found.good for found in imitator.found):
-        proposals = _from_lattice(request, original, accept, progress)
-        with np.errstate(all="ignore"):
+        with suppress(*NUMERICAL_FAILURES), np.errstate(all="ignore"):
+            proposals = _from_lattice(request, original, accept, progress)
             for gamma, Y in proposals[::-1][:_LENGTHENED]:
                 if imitator.lengthen(gamma, Y, len(denominators)):
                     break
     for found in sorted(imitator.found, key=lambda found: found.rank)[:_MOST_CERTIFIED]:
-        with suppress(InputError):
+        with suppress(*NUMERICAL_FAILURES):
             if controller := accept(assembled(original, found.gamma, found.Y, found.basis)):
-                yield controller, found.rank[:2]
+                yield finished(controller), found.rank[:2]
 
 
 def _from_lattice(

@@ -12,6 +12,7 @@ import numpy as np
 from cipherloop_core import exact
 from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
 from cipherloop_core.exact import Z
+from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
 from cipherloop_core.threads import one_thread
 from plants import Plant, from_system
 from plants.foreign import System
@@ -192,7 +193,7 @@ def _search(
     if plant.order <= _MOST_BASELINE_ORDER:
         lqg, limit = designs[0].controller(), _NOISE_SHARE * MOST_NOISE
         found = imitations(plant, lqg, scaled.units, radius, request.max_order, limit)
-        with suppress(CipherloopError, np.linalg.LinAlgError):
+        with suppress(CipherloopError, *NUMERICAL_FAILURES):
             if long := next(filter(accept, islice(found, 3)), None):
                 return Outcome(long, GOOD_ENOUGH)
 

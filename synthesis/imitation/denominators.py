@@ -4,20 +4,27 @@ A denominator is an array of matrices, from the identity on, in rising powers of
 """
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from flint import fmpq_poly, fmpz_poly
-from scipy.linalg import matrix_balance, null_space, schur
+from scipy.linalg import null_space
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import Array
 from synthesis.certificate.transfer import transfer
 from synthesis.controllers.fractions import nearly_integer_factor
+from synthesis.imitation.invariant import leading
 from synthesis.imitation.original import Original
 
 # A pole this near 1 or -1 may be too slow for any numerator to imitate.
 _NEAR = 0.15
+# A pole within the first of 1, and within the second share of the loop's usual decay, is an
+# integrator that leaks: making it exact changes nothing that the loop shows, and saves many states.
+_LEAK, _LEAK_SHARE = 2e-3, 0.05
+# Tustin's rule puts a very fast pole this near -1.
+_RINGING = 0.02
 # More added integrators than this would slow the loop's recovery from any saturation.
 _MOST_ADDED = 2
 # A direction that is this much weaker than the strongest is rounding.
@@ -26,7 +33,7 @@ _RANK = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Denominator:
-    """`gamma` acts on ``basis' u``, and stands in for the original's `poles`.
+    """`gamma` acts on ``basis' u``, and stands in for the original's `poles`, not its `others`.
 
     `burden` ranks it by the poles on or outside the unit circle that it adds: 0 for none.
     """
@@ -34,7 +41,13 @@ class Denominator:
     gamma: Array
     basis: Array
     poles: Array
+    others: Array
     burden: int
+
+    @property
+    def integrated(self) -> int:
+        """How many inputs have an integrator."""
+        return int(np.sum(self.gamma.sum(axis=0).diagonal() == 0))
 
 
 def kept_poles(original: Original, generic: bool) -> Array:
@@ -53,27 +66,57 @@ def kept_poles(original: Original, generic: bool) -> Array:
 
 
 def simple_denominators(original: Original, generic: bool) -> list[Denominator]:
-    """The kept poles alone; then with an integrator for each further pole that is near 1; and last,
-    unless `generic`, each of those with a pole at -1 for one that is near there.
+    """The kept poles, with an integrator for each leaky one; then with fewer, or with more for the
+    other poles near 1; and last, unless `generic`, each of those with poles at -1 for those there.
     """
     kept, left = kept_poles(original, generic), list(original.controller_poles)
     taken = [left.pop(int(np.argmin(np.abs(np.array(left) - pole)))) for pole in kept]
+    left.sort(key=lambda pole: abs(pole - 1))
+    distances, m = np.abs(np.array(left) - 1), len(original.units.inputs)
+    leaky = int(np.sum(distances < min(_LEAK, _LEAK_SHARE * original.usual_decay)))
+    most = max(leaky, min(int(np.sum(distances < _NEAR)), _MOST_ADDED * m))
     resonators = np.atleast_1d(np.poly(kept[kept != 1])).real.round()
-    near = sorted((p for p in left if abs(p - 1) < _NEAR), key=lambda p: abs(p - 1))
     found = []
-    for added in range(min(len(near), _MOST_ADDED * len(original.units.inputs)) + 1):
-        poles = np.array([*taken, *near[:added]], complex)
-        if abs(np.sign(np.array(near[:added], complex).imag).sum()):
+    for added in dict.fromkeys([leaky, *range(most + 1)]):
+        if abs(np.sign(np.array(left[:added], complex).imag).sum()):
             continue
-        basis, counts = _integrated_inputs(original, poles[np.append(kept, [1] * added) == 1])
-        diagonal = [np.convolve(np.poly([1] * count), resonators) for count in counts]
-        gamma = np.array(list(map(np.diag, itertools.zip_longest(*diagonal, fillvalue=0.0))))
-        found.append(Denominator(gamma, basis, poles, added))
-    ringing = [p for p in left if abs(p + 1) < _NEAR and not p.imag and not generic][:1]
-    for simple in found[:] if ringing and len(original.units.inputs) == 1 else ():
-        gamma = np.convolve(simple.gamma.ravel(), [1, 1])[:, None, None]
-        found.append(Denominator(gamma, basis, np.append(simple.poles, ringing), len(found)))
+        poles = np.array([*taken, *left[:added]], complex)
+        with suppress(np.linalg.LinAlgError):
+            basis, counts = _inputs_of(original, poles[np.append(kept, [1] * added) == 1], 1)
+            gamma = _diagonal([np.convolve(np.poly([1] * count), resonators) for count in counts])
+            others, burden = np.array(left[added:], complex), max(added - leaky, 0)
+            found.append(Denominator(gamma, basis, poles, others, burden))
+    for simple in [] if generic else found[:]:
+        with suppress(np.linalg.LinAlgError):
+            found += _with_ringing(original, simple, len(found))
     return found
+
+
+def _with_ringing(original: Original, simple: Denominator, burden: int) -> list[Denominator]:
+    """The same with a pole at -1 for each that is all but there, or for one loop's nearest."""
+    others, m = simple.others[np.argsort(np.abs(simple.others + 1))], len(simple.basis)
+    count = int(np.sum(np.abs(others + 1) < _RINGING))
+    if not count and m == 1 and len(others):
+        count = int(abs(others[0] + 1) < _NEAR and not others[0].imag)
+    if not count:
+        return []
+    basis, counts = _inputs_of(original, others[:count], -1)
+    if np.ptp(np.diagonal(simple.gamma, axis1=1, axis2=2), axis=1).any():
+        # The integrators have fixed the rotation, so every input that rings gets the poles.
+        touched = np.abs(simple.basis.T @ basis) > _RANK
+        basis, counts = simple.basis, (touched * counts).max(axis=1).tolist()
+    gamma = _diagonal(
+        [
+            np.convolve(np.trim_zeros(simple.gamma[:, i, i]), np.poly([-1] * counts[i]))
+            for i in range(m)
+        ]
+    )
+    poles = np.append(simple.poles, others[:count])
+    return [Denominator(gamma, basis, poles, others[count:], burden)]
+
+
+def _diagonal(polynomials: list[Array]) -> Array:
+    return np.array(list(map(np.diag, itertools.zip_longest(*polynomials, fillvalue=0.0))))
 
 
 def real_denominator(original: Original, poles: Array, basis: Array) -> Array:
@@ -91,15 +134,10 @@ def real_denominator(original: Original, poles: Array, basis: Array) -> Array:
 
 def _part(original: Original, poles: Array) -> tuple[Array, Array]:
     """F and H of the part of the original that has these poles."""
-    c, every = original.loop.controller, original.controller_poles
+    c = original.loop.controller
     if not len(poles):
         return np.zeros((0, 0)), c.H[:, :0]
-    F, (scale, _) = matrix_balance(c.F.astype(float), permute=False, separate=True)
-
-    def chosen(real: float, imaginary: float) -> bool:
-        return bool(every[np.argmin(np.abs(every - complex(real, imaginary)))] in poles)
-
-    T, U, count = schur(F, sort=chosen)
+    T, U, scale, count = leading(c.F, poles)
     H = c.H * scale / original.units.inputs[:, None] @ U[:, :count]
     # In coordinates that show each state about equally, whatever its unit was.
     shown = np.vstack([H @ np.linalg.matrix_power(T[:count, :count], k) for k in range(count)])
@@ -107,8 +145,8 @@ def _part(original: Original, poles: Array) -> tuple[Array, Array]:
     return T[:count, :count] * (sizes[:, None] / sizes), H / sizes
 
 
-def _integrated_inputs(original: Original, poles: Array) -> tuple[Array, list[int]]:
-    """A rotation of the inputs, and how many integrators each of the new ones gets."""
+def _inputs_of(original: Original, poles: Array, place: int) -> tuple[Array, list[int]]:
+    """A rotation of the inputs, and how many poles at `place` each new one gets for these."""
     m = len(original.units.inputs)
     if m == 1:
         return np.eye(1), [len(poles)]
@@ -119,7 +157,7 @@ def _integrated_inputs(original: Original, poles: Array) -> tuple[Array, list[in
         rank = int(np.sum(sizes > _RANK * sizes[0]))
         counts[:rank] += 1
         directions = np.hstack([left[:, :rank], directions])
-        unseen, H = unseen @ right[rank:].T, H @ (F - np.eye(len(F)))
+        unseen, H = unseen @ right[rank:].T, H @ (F - place * np.eye(len(F)))
     if np.ptp(counts) == 0:
         return np.eye(m), counts.tolist()
     basis = np.zeros((m, 0))

@@ -140,10 +140,10 @@ class _Metric:
         gram = self._toeplitz(self.weight[:count], frame.powers[:count], 1.0)
         gram += self._toeplitz(self.weight[count:], frame.powers[count:], frame.original.edge)
         self._factor = np.linalg.cholesky(gram + 1e-13 * len(gram) * np.diag(np.diag(gram)))
-        modes = frame.original.modes(frame.degree)
+        modes = frame.modes
         inputs = frame.basis.T @ modes[: len(gamma), :m]
         self._goal = (gamma @ inputs).sum(axis=0)
-        self._floor = _LEFT_OVER * np.linalg.norm(frame.original.modes(0)[0, :m])
+        self._floor = _LEFT_OVER * np.linalg.norm(modes[-1, :m])
         self._modes = self._whitened(modes[self._first :, m:].reshape(len(gram), -1))
         left, sizes, right = np.linalg.svd(self._modes, full_matrices=False)
         kept = sizes > self._floor

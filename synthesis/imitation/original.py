@@ -45,7 +45,9 @@ class Original:
     def __init__(self, loop: ClosedLoop, edge: float, start: Array) -> None:
         plant, c = loop.plant, loop.controller
         self.loop, self.edge, self.joint = loop, edge, JointSystem(plant, c)
-        self.units = natural_units(plant, max(1 - loop.pole_radius, _slowest_useful(loop)))
+        # The slowest pole may only cancel a zero, so a typical one says more about the loop.
+        self.usual_decay = float(np.median(1 - np.abs(loop.poles)))
+        self.units = natural_units(plant, max(1 - loop.pole_radius, self.usual_decay / 10))
         self.controller_poles = np.linalg.eigvals(c.F)
         self.strictly_proper = bool(plant.D.any() or not c.J.any())
         self._scaled = p = self.units.applied(plant)
@@ -68,16 +70,18 @@ class Original:
         self._modes: list[Array] = []
         self._circles = cache(self._sampled)
 
-    def modes(self, degree: int) -> Array:
+    def modes(self, degree: int, integrated: int) -> Array:
         """``C A^(degree - j) L`` for j up to `degree`, with rows for ``u`` and then for ``y``.
 
-        A controller keeps the loop's responses if ``sum [gamma_j, -Y_j]`` times these is zero.
+        A controller keeps the loop's responses if ``sum [gamma_j, -Y_j]`` times these is zero. One
+        with `integrated` inputs can hold that many fewer outputs away from zero.
         """
         with ctx.workprec(exact.PRECISION_BITS):
             while len(self._modes) <= degree:
                 self._modes.append(np.array((self._row * self._excited).tolist(), float))
                 self._row = (self._row * self._A).mid()
-        steady = np.broadcast_to(self._steady, (degree + 1, *self._steady.shape))
+        steady = self._steady[:, : max(self.loop.plant.outputs - integrated, 0)]
+        steady = np.broadcast_to(steady, (degree + 1, *steady.shape))
         return np.concatenate([self._modes[degree::-1], steady], axis=2)
 
     @cached_property
@@ -85,6 +89,7 @@ class Original:
         """Constant ``[u; y]`` that the original holds although it integrates other outputs.
 
         Kept like modes, they make the new integrators act on the very outputs that the old ones do.
+        Those with the highest gain come last: an added integrator stands in for them.
         """
         c, units = self.loop.controller, self.units
         m, p = c.J.shape
@@ -98,7 +103,8 @@ class Original:
         _, sizes, directions = np.linalg.svd(y * columns[c.order :, None], full_matrices=False)
         u = (c.H @ x + c.J * units.outputs @ y) / units.inputs[:, None]
         both = np.vstack([u, y]) @ directions[sizes > np.sqrt(_ROUNDING)].T
-        return np.asarray(both / np.linalg.norm(both, axis=0))
+        both = np.linalg.qr(both / np.linalg.norm(both, axis=0))[0]
+        return np.asarray(both @ np.linalg.svd(both[m:])[2].T if both.size else both)
 
     def circles(self, degree: int) -> tuple[Circle, Circle]:
         """The unit circle and the edge, with points enough for a numerator of that degree."""
@@ -148,8 +154,3 @@ class Original:
                 break
             L, A = np.asarray(np.linalg.qr(np.hstack([L, A @ L]).T, mode="r")).T, A @ A
         return np.asarray(L * scale[:, None])
-
-
-def _slowest_useful(loop: ClosedLoop) -> float:
-    """A typical decay of the loop's poles, as the slowest may only cancel a zero."""
-    return float(np.median(1 - np.abs(loop.poles))) / 10

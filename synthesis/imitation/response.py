@@ -25,10 +25,13 @@ _LONGEST_TURN = 2.2
 
 
 class Frame:
-    """What all candidates of one degree share. Their inputs are rotated by `basis`."""
+    """What all candidates of one degree share. Their inputs are rotated by `basis`, and
+    `integrated` of them have an integrator.
+    """
 
-    def __init__(self, original: Original, basis: Array, degree: int) -> None:
+    def __init__(self, original: Original, basis: Array, degree: int, integrated: int = 0) -> None:
         self.original, self.basis, self.degree = original, basis, degree
+        self.modes = original.modes(degree, integrated)
         unit, edge = original.circles(degree)
         self.z, self.count = np.append(unit.z, edge.z), len(unit.z)
         self.P, self.K = np.vstack([unit.P, edge.P]) @ basis, basis.T @ np.vstack([unit.K, edge.K])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
 from synthesis.certificate.figures import KEPT_DELAY_MARGIN
 from synthesis.imitation.denominators import Denominator, real_denominator
 from synthesis.imitation.numerators import Candidate, Work, continued, imitation, improved
@@ -67,15 +68,16 @@ class Imitator:
     ) -> None:
         """Least squares alone is nearly free, so it goes first through all degrees.
 
-        Once a denominator has a good numerator, only those that come before it are tried further.
+        Once a denominator has a good numerator, only those with less burden are tried further.
         """
         rounds = list(itertools.product((False, True), self._degrees(1)))
         left, best = list(denominators), None
         for done, (thorough, degree) in enumerate(rounds):
-            for place, denominator in enumerate(left):
+            for denominator in left:
                 fits = len(denominator.gamma) <= degree + 1 and self._work.left > 0
                 if fits and self._attempt(denominator, degree, self._work, thorough):
-                    left, best = left[:place], (denominator, degree)
+                    left = [other for other in left if other.burden < denominator.burden]
+                    best = denominator, degree
                     break
             if progress:
                 progress(done + 1, len(rounds))
@@ -90,7 +92,7 @@ class Imitator:
             padded = np.pad(Y, ((0, degree + 1 - len(Y)), (0, 0), (0, 0)))
             candidate = Candidate(Frame(self._original, np.eye(1), degree), gamma, padded)
             if candidate.response.inside and work.left > 0:
-                with suppress(np.linalg.LinAlgError):
+                with suppress(*NUMERICAL_FAILURES):
                     candidate = improved(candidate, _STEPS, work)
             if self._keep(candidate, burden):
                 return True
@@ -107,12 +109,12 @@ class Imitator:
     def _attempt(self, denominator: Denominator, degree: int, work: Work, thorough: bool) -> bool:
         own = Work(_ATTEMPT_WORK)
         try:
-            frame = Frame(self._original, denominator.basis, degree)
+            frame = Frame(self._original, denominator.basis, degree, denominator.integrated)
             return any(
                 self._keep(candidate, denominator.burden)
                 for candidate in self._candidates(denominator, frame, own, thorough)
             )
-        except np.linalg.LinAlgError:
+        except NUMERICAL_FAILURES:
             return False
         finally:
             work.left -= _ATTEMPT_WORK - own.left
@@ -126,10 +128,7 @@ class Imitator:
             if thorough and direct.response.excess < _PROMISING:
                 yield improved(direct, _STEPS, work)
         if direct and thorough:
-            original = self._original
-            others = original.controller_poles[
-                ~np.isin(original.controller_poles, denominator.poles)
-            ]
+            original, others = self._original, denominator.others
             slow = others[np.abs(others) > original.edge * _TOO_SLOW ** (1 / frame.degree)]
             real = real_denominator(original, np.append(denominator.poles, slow), frame.basis)
             start = imitation(frame, real, work) if len(real) <= frame.degree + 1 else None

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
 from synthesis.search.family import Family, Limits, Response, decay_rate
 from synthesis.search.fit import Fit
 
@@ -55,7 +56,6 @@ _TIME_CONSTANTS = 2
 
 # Seconds for one fit: fixed; a regressor entry; a squared loop order; a cubed unknown.
 _FIT_COSTS_S = (0.002, 4e-7, 3.5e-6, 1e-9)
-NUMERICAL_FAILURES = (np.linalg.LinAlgError, ValueError, OverflowError, RuntimeError)
 
 
 class Space(Protocol):

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cipherloop_core.errors import CipherloopError
+from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
 from synthesis.controllers.controller import Controller
-from synthesis.search.at_one_order import NUMERICAL_FAILURES, Explorer, Space, length_penalty
+from synthesis.search.at_one_order import Explorer, Space, length_penalty
 from synthesis.search.family import Limits
 
 # In the units of `Explorer.work`, about seconds: with a controller in hand; with none.
@@ -74,7 +75,7 @@ def search(
         )
         for candidate in sorted(found, key=lambda c: c.merit)[:_MOST_CERTIFIED]:
             if candidate.merit < merit:
-                with suppress(CipherloopError):
+                with suppress(CipherloopError, *NUMERICAL_FAILURES):
                     if controller := accept(candidate.family.controller(candidate.theta)):
                         outcome.controller, merit = controller, candidate.merit
                         outcome.peak_ratio = candidate.response.peak / limits.peak
