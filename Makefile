@@ -11,6 +11,7 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "hypothesis and not slow" --hypothesis-profile deep
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

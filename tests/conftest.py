@@ -2,21 +2,29 @@ import json
 from dataclasses import dataclass
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import plants
 import synthesis
 from cipherloop.cli.main import main
 from encrypted_runtime import create_credentials
 from scenarios import paper_conversion, paper_stabilization
+from tests.support import USUAL_EXAMPLES
 
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=20,
+    max_examples=USUAL_EXAMPLES,
     suppress_health_check=list(HealthCheck),
+)
+# For --hypothesis-profile deep. Which examples a seed draws changes with Hypothesis and our source.
+settings.register_profile(
+    "deep",
+    settings.get_profile("seeded"),
+    max_examples=20 * USUAL_EXAMPLES,
+    phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
 

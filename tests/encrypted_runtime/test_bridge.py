@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import plants
@@ -17,6 +17,7 @@ from encrypted_runtime.deployment.lines import split_lines
 from encrypted_runtime.link.messages import Kind, Message
 from synthesis import error_transfer_function, stabilize
 from tests.network import COMMAND, ENVIRONMENT, ServerProcess, Tunnel, relay, wait_until
+from tests.support import examples
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.01)
 PI = error_transfer_function([1, -0.7], [1, -1], dt=0.01)
@@ -174,7 +175,7 @@ def link(served):
         yield Bridge(controller, 0.25)
 
 
-@settings(max_examples=200)
+@examples(200)
 @given(st.binary(max_size=12) | st.text("0123456789.,;e+-_ naif٣", max_size=9).map(str.encode))
 def test_any_line_gets_the_laws_input_or_the_safe_one_with_a_reason(link, line):
     link.answer(b"reset")

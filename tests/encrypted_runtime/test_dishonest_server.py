@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 import scenarios
@@ -13,7 +13,7 @@ from encrypted_runtime.plant_side.monitor import Monitor
 from plants import InputError
 from synthesis import convert, pid
 from tests.network import ServerProcess
-from tests.support import TILTED, VARIANTS, assert_follows, integer_mimo, lqg, seeds
+from tests.support import TILTED, VARIANTS, assert_follows, examples, integer_mimo, lqg, seeds
 
 LAG, PI = plants.state_space(0.8, 0.2, 1, dt=0.1), pid(1, 3, dt=0.1)
 
@@ -175,7 +175,7 @@ def test_with_no_monitor_a_restart_is_survived(keys, monkeypatch, scheme, hidden
     assert (run.rebuilds, run.key_changes, run.plan.worst_case_error) == (2, 1, None)
 
 
-@settings(max_examples=12)
+@examples(12)
 @given(seeds)
 def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_design, seed):
     random, (scheme, hidden) = np.random.default_rng(seed), VARIANTS[seed % 4]

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 import synthesis
@@ -14,6 +14,7 @@ from tests.support import (
     TILTED,
     VARIANTS,
     assert_follows,
+    examples,
     integer_mimo,
     plain_loop,
     random_plant,
@@ -68,7 +69,7 @@ def test_a_plant_with_feedthrough(J):
     assert_follows(plant, controller, 100, [1], 0.5)
 
 
-@settings(max_examples=12)
+@examples(12)
 @given(seeds)
 def test_the_bound_holds_on_random_loops(seed):
     plant, random = random_plant(seed, proper=seed % 3 == 0), np.random.default_rng(seed)

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 from encrypted_runtime import EncryptedController, LinkError, Remote, simulate
 from encrypted_runtime.planning.responses import respond
 from plants import InputError
 from synthesis import Controller, error_transfer_function, pid
-from tests.support import assert_follows, seeds
+from tests.support import assert_follows, examples, seeds
 
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.1)
 
@@ -36,7 +36,7 @@ def test_limits_are_checked_before_the_rehearsal(keys):
         )
 
 
-@settings(max_examples=6)
+@examples(6)
 @given(seeds)
 def test_a_slow_tail_is_bounded_closely(seed):
     random = np.random.default_rng(seed)

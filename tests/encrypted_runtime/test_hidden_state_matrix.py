@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import zmq
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import plants
@@ -24,7 +24,15 @@ from plants import InputError
 from synthesis import Controller, convert, pid
 from tests.damage import damaged
 from tests.network import ServerProcess, client_socket, recording, relay
-from tests.support import TILTED, assert_follows, integer_mimo, limited_loop, plain_loop, seeds
+from tests.support import (
+    TILTED,
+    assert_follows,
+    examples,
+    integer_mimo,
+    limited_loop,
+    plain_loop,
+    seeds,
+)
 
 HIDDEN = {"hide_state_matrix": True}
 LAG = plants.state_space(0.8, 0.2, 1, dt=0.1)
@@ -183,7 +191,7 @@ def negacyclic(first, second):
     return total
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(seeds, st.sampled_from(SWITCHING_RINGS))
 def test_the_product_and_the_isolation_against_integers(seed, ring):
     dice, parameters = np.random.default_rng(seed), Parameters("ckks", *ring)

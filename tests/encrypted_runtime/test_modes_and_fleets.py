@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 from cipherloop.benchmark import Case, measure, tables
@@ -12,7 +12,16 @@ from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.planning import parameter_choice
 from plants import InputError
 from synthesis import Controller, error_transfer_function
-from tests.support import TILTED, VARIANTS, assert_follows, integer_mimo, lqg, plain_loop, seeds
+from tests.support import (
+    TILTED,
+    VARIANTS,
+    assert_follows,
+    examples,
+    integer_mimo,
+    lqg,
+    plain_loop,
+    seeds,
+)
 
 TANKS = plants.built_in("quadruple-tank")
 
@@ -30,7 +39,7 @@ def test_reencrypting_runs_an_unstable_controller(pendulum, predesigned):
     assert_follows(pendulum, predesigned, 600, TILTED, 1.0, mode="reencrypt")
 
 
-@settings(max_examples=10)
+@examples(10)
 @given(seeds)
 def test_unobservable_controller_states(seed):
     random, base = np.random.default_rng(seed), lqg(TANKS)
@@ -94,7 +103,7 @@ def test_multivariable_fleets(mode, loops):
     assert_fleet_follows(plant, controller, loops, [1, 0, -1], 1.0, steps=20, mode=mode)
 
 
-@settings(max_examples=12)
+@examples(12)
 @given(seeds)
 def test_every_layout_stays_inside_its_bound(seed):
     """The planner prefers a few layouts; here it is offered one at random."""

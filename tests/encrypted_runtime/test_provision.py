@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import plants
@@ -19,7 +19,7 @@ from encrypted_runtime.server.provisioned import load_provisioned
 from plants import InputError
 from synthesis import convert, pid, save_controller
 from tests.network import ANY_PORT, ServerProcess, recording, relay
-from tests.support import integer_mimo, limited_loop, lqg, plain_loop
+from tests.support import examples, integer_mimo, limited_loop, lqg, plain_loop
 
 MOTOR = plants.built_in("dc-motor")
 PID = pid(25.31, 50.77, 0.83, tf=0.05, tt=0.13, dt=MOTOR.dt)
@@ -198,7 +198,7 @@ def test_a_server_with_another_controller_or_none(folder, converted, tmp_path):
         Server(folder / "plant", ANY_PORT)
 
 
-@settings(max_examples=150)
+@examples(150)
 @given(st.data())
 def test_a_damaged_file_gets_a_clear_error(folder, data):
     path = data.draw(

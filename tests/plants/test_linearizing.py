@@ -5,12 +5,13 @@ import math
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from plants import InputError, NonlinearPlant
 from synthesis import certify, pid
+from tests.support import examples
 
 
 def continuous(rates, output=None, dt=1.0, **point):
@@ -81,7 +82,7 @@ def test_a_slope_is_the_same_in_any_units(shape, x_unit, u_unit, offset):
     assert "kink" not in plant.describe() and "jump" not in plant.describe()
 
 
-@settings(max_examples=5)
+@examples(5)
 @given(DECADES, DECADES, st.booleans())
 def test_a_point_of_rest_is_the_same_in_any_units(x_unit, u_unit, levitated):
     rates, seen, x, u = (

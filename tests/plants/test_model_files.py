@@ -11,7 +11,7 @@ import zlib
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, sparse
 from scipy.io.matlab import MatlabObject
@@ -22,7 +22,7 @@ import synthesis
 from plants import CipherloopError, InfeasibleError, InputError
 from plants.files.plant_file import PlantFile
 from synthesis.controller_file import ControllerFile
-from tests.support import as_ss, mat, pole_radius, seeds
+from tests.support import as_ss, examples, mat, pole_radius, seeds
 
 A, B, C = [[1.2, 0.1, 0], [0, 0.5, 1], [0, -0.25, 0.5]], [[0], [0], [1]], [[2, 0, 0]]
 SS = {"A": A, "B": B, "C": C, "D": [[0]], "dt": 0.1}
@@ -284,7 +284,7 @@ def read_both_ways(path):
 SMALL = [name for name, content in FORMS.items() if len(str(content)) < 10_000]
 
 
-@settings(max_examples=600)
+@examples(600)
 @given(st.sampled_from(SMALL), seeds)
 def test_damaged_bytes_never_give_a_traceback(tmp_path_factory, name, seed):
     random, content = np.random.default_rng(seed), FORMS[name]
@@ -321,7 +321,7 @@ BASES = [
 ]
 
 
-@settings(max_examples=600)
+@examples(600)
 @given(
     st.sampled_from(BASES), st.booleans(), st.dictionaries(st.sampled_from(KEYS), JUNK, max_size=2)
 )

@@ -77,9 +77,8 @@ def loop_with_poles_near_the_circle(seed):
         return T @ A @ T.T, T @ (B * strengths[:, None]), C @ T.T
 
     def near(place, count):
-        return [
-            place * (1 - random.choice([0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5, 1e-3, -1e-6]))
-        ] * count
+        leak = random.choice([0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5, 1e-3, -1e-6])
+        return [place * (1 - leak)] * count
 
     while True:
         usual = [random.uniform(0.2, 0.85)] * random.integers(1, 3) + [random.uniform(-0.5, 0.8)]

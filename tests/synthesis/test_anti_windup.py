@@ -3,12 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 from plants import InputError
 from synthesis import convert, load_controller, pid, save_controller, stabilize, with_anti_windup
-from tests.support import limited_loop, lqg, random_plant, seeds
+from tests.support import examples, limited_loop, lqg, random_plant, seeds
 
 MOTOR = plants.built_in("dc-motor")
 PID = pid(25, 50, 0.8, tf=0.05, dt=MOTOR.dt)
@@ -40,13 +40,13 @@ def test_a_chosen_gain_takes_the_overshoot_of_windup_away():
     assert with_anti_windup(MOTOR, chosen) is chosen
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(seeds)
 def test_a_design_is_stable_while_it_is_held(seed):
     assert held_radius(stabilize(random_plant(seed)).controller) < 1
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(seeds)
 def test_a_conversion_is_its_original_under_any_limit(seed):
     random = np.random.default_rng(seed)

@@ -8,7 +8,7 @@ from fractions import Fraction
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 import scenarios
@@ -19,6 +19,7 @@ from tests.support import (
     as_ss,
     assert_runs_encrypted,
     assert_sound,
+    examples,
     feedback_part,
     lqg,
     peak,
@@ -79,7 +80,7 @@ def check_random_loop(seed):
     return found.faithful
 
 
-@settings(max_examples=10)
+@examples(10)
 @given(seeds)
 def test_random_multivariable_loops(seed):
     check_random_loop(seed)
@@ -198,7 +199,7 @@ def test_pendulum_conversion_beats_the_paper(pendulum, predesigned):
     assert_runs_encrypted(pendulum, design.controller, reference=1)
 
 
-@settings(max_examples=5)
+@examples(5)
 @given(seeds)
 def test_conversions_certify_whatever_the_plants_gain(seed):
     num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)

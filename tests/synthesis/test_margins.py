@@ -6,14 +6,14 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from scipy.linalg import expm
 
 import cipherloop
 from cipherloop import Controller, certify
 from synthesis.certificate.figures import certificate_rows
 from synthesis.certificate.scaling import least_gain
-from tests.support import feedback_part, lqg, peak, random_plant, seeds, sensitivity
+from tests.support import examples, feedback_part, lqg, peak, random_plant, seeds, sensitivity
 
 
 def radius(A, B, C, D, c):
@@ -80,7 +80,7 @@ def assert_margins_hold(seed, given_continuous):
     return system, c, samples
 
 
-@settings(max_examples=40)
+@examples(40)
 @given(seeds)
 def test_loops_are_stable_just_inside_each_margin(seed):
     assert_margins_hold(seed, given_continuous=seed % 3 > 0)

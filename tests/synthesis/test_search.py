@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import plants
 from plants import InfeasibleError, InputError
@@ -13,6 +13,7 @@ from synthesis.search.lattice import near_points
 from tests.support import (
     assert_runs_encrypted,
     assert_sound,
+    examples,
     lqg,
     peak,
     plain_loop,
@@ -46,7 +47,7 @@ def test_pendulum_design_beats_the_paper(pendulum):
     assert all(np.array_equal(getattr(again, k), getattr(design.controller, k)) for k in "FGPHJQ")
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(seeds)
 def test_designs_certify_whatever_the_plants_gain(seed):
     num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
@@ -57,7 +58,7 @@ def test_designs_certify_whatever_the_plants_gain(seed):
     assert_runs_encrypted(plant, design.controller, initial_state=np.ones(plant.order), reference=1)
 
 
-@settings(max_examples=8)
+@examples(8)
 @given(seeds)
 def test_several_inputs_and_outputs(seed):
     random = np.random.default_rng(seed)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import cipherloop
 from cipherloop import certify, stabilize
-from tests.support import lqg, seeds
+from tests.support import examples, lqg, seeds
 
 TANKS = cipherloop.built_in("quadruple-tank")
 
@@ -45,7 +45,7 @@ def test_a_plant_whose_outputs_are_in_very_different_units():
     assert np.diag(closed(1)[:, 2:]) == pytest.approx(1)
 
 
-@settings(max_examples=4)
+@examples(4)
 @given(seeds)
 def test_any_units_give_the_same_design(seed):
     random = np.random.default_rng(seed)
