@@ -56,6 +56,8 @@ class Scenario:
     _names_mode: bool = field(default=True, repr=False)
     _compares: bool = field(default=False, repr=False)
     _obstacles: list[str] = field(default_factory=list, repr=False)
+    # A label and the `describe` line of each model that came from a file.
+    read_from_files: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     def design(self, progress: Callable[[int, int], None] | None = None) -> Design | None:
         """Design or convert the controller; None if the given one runs as it is.
@@ -174,10 +176,13 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
         options |= RunTable.parse(file.run).model_dump()
     options |= plant_table.model_dump(exclude=set(ModelTable.model_fields))
     options["anti_windup"] = table.anti_windup
+    models = [("plant", plant_table.file and plant), ("controller", table.file and controller)]
     if file.actual_plant:
         with located("[actual_plant]"):
-            linear, other = _plant(_actual(file.actual_plant, plant_table, plant), read)
+            actual_table = _actual(file.actual_plant, plant_table, plant)
+            linear, other = _plant(actual_table, read)
             options["actual_plant"] = other or linear
+        models.append(("actual plant", actual_table.file and linear))
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
@@ -187,9 +192,9 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
         options["attack"] = attack.model_dump(exclude={"compare"}, exclude_unset=True)
         Attacker(options["attack"], plant)
     names_mode = "mode" in encryption.model_fields_set or encryption.hide_state_matrix
-    return Scenario(
-        file.name or name, plant, nonlinear, controller, table, options, names_mode, attack.compare
-    )
+    lines = tuple((f"{role} {model.name}", model.describe()) for role, model in models if model)
+    given = file.name or name, plant, nonlinear, controller
+    return Scenario(*given, table, options, names_mode, attack.compare, read_from_files=lines)
 
 
 def _signal(value: Any) -> Any:

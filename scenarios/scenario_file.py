@@ -8,7 +8,7 @@ from encrypted_runtime.simulation.attacks import AttackTable
 
 class ScenarioFile(VersionedSchema):
     FORMAT: ClassVar[str] = "cipherloop-scenario"
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
 
     name: str | None = None
     plant: Any

@@ -56,6 +56,8 @@ def run(
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
     scenario._check(overrides)
+    for label, line in scenario.read_from_files:
+        show(printable(f"{label}: {line}"))
     with progress_bar("searching") as progress:
         design = scenario.design(progress)
     for warning in design.certificate.warnings if design else ():

@@ -21,7 +21,7 @@ from plants.signals import LABEL_KEYS
 class ModelFile(VersionedSchema):
     """The keys that plants and controllers have in common."""
 
-    VERSION: ClassVar[int] = 2
+    VERSION: ClassVar[int] = 3
     FORMS: ClassVar[tuple[Form, ...]] = (
         Form("matrices", ("A", "B", "C"), ("D", "E"), shared=True),
         Form("fraction", ("num", "den"), shared=True),
