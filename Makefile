@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint
 
 demo: .venv/.core
-	$(BIN)/cipherloop run pendulum --out out/pendulum
+	$(BIN)/cipherloop run pendulum-two-sensors --out out/pendulum
 
 test: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"

@@ -8,7 +8,7 @@ import numpy as np
 from cipherloop_core.arrays import as_number, as_positive
 from cipherloop_core.formats.schema import as_choice
 from plants.building import state_space
-from plants.catalogue.pendulum import cart_pendulum
+from plants.catalogue.pendulum import cart_pendulum, two_sensor_pendulum
 from plants.linear import Plant
 
 
@@ -145,6 +145,7 @@ def heater(
 
 MODELS: dict[str, Callable[..., Plant]] = {
     "cart-pendulum": cart_pendulum,
+    "cart-pendulum-two-sensors": two_sensor_pendulum,
     "dc-motor": dc_motor,
     "heater": heater,
     "levitated-ball": levitated_ball,

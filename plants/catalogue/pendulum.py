@@ -48,22 +48,22 @@ class _Rig:
         cart, pole = self.accelerations(force, sine, np.cos(angle))
         return np.array([speed, cart, spin, pole])
 
-    def linearized(self) -> Plant:
+    def linearized(self, sensors: int = 1) -> Plant:
         _, speed, angle, spin, u = np.eye(5)
         cart, pole = self.accelerations(u - self.friction_n_s_m * speed, angle, 1.0)
         rates = np.array([speed, cart, spin, pole])
         return state_space(
             rates[:, :4],
             rates[:, 4:],
-            [1, 0, 0, 0],
+            [[1, 0, 0, 0], [0, 0, 1, 0]][:sensors],
             dt=self.dt,
             continuous=True,
             name="cart-pendulum",
             source="Lee, Lee and Kim, arXiv:2505.00481, section III-D",
             input_names="force",
             input_units="N",
-            output_names="cart position",
-            output_units="m",
+            output_names=["cart position", "angle"][:sensors],
+            output_units=["m", "rad"][:sensors],
         )
 
 
@@ -87,6 +87,11 @@ def cart_pendulum(
         cart_mass_kg, pole_mass_kg, friction_n_s_m, length_m, inertia_kg_m2, gravity_m_s2, dt
     )
     return rig.linearized()
+
+
+def two_sensor_pendulum(*, length_m: float = _Rig.length_m, dt: float = 0.02) -> Plant:
+    """The same rig with its angle measured too, which makes it far easier to hold."""
+    return _Rig(length_m=length_m, dt=dt).linearized(sensors=2)
 
 
 def nonlinear_cart_pendulum(**parameters: float) -> NonlinearPlant:
