@@ -12,12 +12,13 @@ import synthesis
 from encrypted_runtime import Run
 from encrypted_runtime.crypto.secret.round_trip import round_trip_s
 from encrypted_runtime.loop.conditions import Conditions
-from encrypted_runtime.planning.options import Options
-from encrypted_runtime.simulation.execution import Conduct, execute
+from encrypted_runtime.planning.goal import Goal
+from encrypted_runtime.simulation.execution import execute
+from encrypted_runtime.simulation.options import Conduct
 from scenarios.paper_stabilization import INITIAL_POLES
 
 _SHORT_STEPS = 100
-_PENDULUM = Options(tolerance=0.02)
+_PENDULUM = Goal(tolerance=0.02)
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Case:
     """The paper's pendulum controller; or, given an `order`, a PI with that long a filter."""
 
     label: str
-    options: Options = _PENDULUM
+    goal: Goal = _PENDULUM
     order: int = 0
     loops: int = 1
 
@@ -44,11 +45,10 @@ class Case:
             controller = synthesis.stabilize(
                 plant, method="paper", initial_poles=INITIAL_POLES
             ).controller
-        conditions = Conditions.of(
-            plant, 1, steps=steps, initial_state=state, initial_spread=spread, loops=self.loops
-        )
+        how = Conduct(steps=steps, initial_state=state, initial_spread=spread, loops=self.loops)
+        conditions = Conditions.of(plant, 1, how)
         start = time.perf_counter()
-        run = execute(conditions.plant, controller, conditions, self.options, Conduct())
+        run = execute(conditions.plant, controller, conditions, self.goal, how)
         return run, time.perf_counter() - start
 
 
@@ -81,8 +81,8 @@ def tables() -> dict[str, list[Case]]:
     ]
     unpacked = replace(_PENDULUM, packed=False)
     orders = [
-        Case(f"order {order}, {name}", replace(options, tolerance=1e-3), order)
-        for name, options in (("packed", _PENDULUM), ("a product for each gain", unpacked))
+        Case(f"order {order}, {name}", replace(goal, tolerance=1e-3), order)
+        for name, goal in (("packed", _PENDULUM), ("a product for each gain", unpacked))
         for order in (4, 8, 16, 32, 64)
     ]
     return {

@@ -11,16 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cipherloop_core.errors import InputError
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER, MAX_MAGNITUDE, MAX_ORDER
 
 Array: TypeAlias = NDArray[Any]
-
-MAX_ORDER = 256
-# A converted controller is mostly delays, which cost little to certify and to run.
-MAX_CONTROLLER_ORDER = 512
-MAX_SIGNALS = 64
-MAX_LOOPS = 65_536
-# Products of a few such numbers still fit a double.
-MAX_MAGNITUDE = 1e60
 
 
 def frozen(array: Array) -> Array:

@@ -9,19 +9,19 @@ from cipherloop_core.exports import lazy_exports
 
 if TYPE_CHECKING:
     from encrypted_runtime.deployment.provisioning import provision
-    from encrypted_runtime.link.client import Remote
     from encrypted_runtime.link.credentials import create_credentials
     from encrypted_runtime.link.errors import LinkError
+    from encrypted_runtime.link.remote import Remote
     from encrypted_runtime.planning.parameter_choice import ToleranceError
     from encrypted_runtime.planning.plan import Plan
     from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
-    from encrypted_runtime.plant_side.history import RangeError
+    from encrypted_runtime.plant_side.ranges import RangeError
     from encrypted_runtime.plant_side.timing import Timing
     from encrypted_runtime.server.service import Server
     from encrypted_runtime.simulation.attacks import Reply
-    from encrypted_runtime.simulation.record import Trajectory
-    from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
-    from encrypted_runtime.simulation.runner import simulate
+    from encrypted_runtime.simulation.figures import Trajectory
+    from encrypted_runtime.simulation.result import Run, RunInterrupted, RunStoppedError
+    from encrypted_runtime.simulation.simulate import simulate
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 

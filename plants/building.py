@@ -138,5 +138,5 @@ def build_plant(
     delays = in_samples(delay, delay_s, shape_of(model), plane.period_s)
     realization = realize(model, plane, delays, "zoh", "plant")
     plant = Plant(*realization.matrices, plane.period_s, notes=realization.notes, **labels)
-    set_fields(plant, _continuous=realization.unsampled if continuous else None)
+    set_fields(plant, unsampled=realization.unsampled if continuous else None)
     return plant

@@ -39,8 +39,8 @@ class Plant:
     input_units: tuple[str, ...] = ()
     output_units: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    # What happens between samples, if it was given. A copy with other matrices does not inherit it.
-    _continuous: Delayed | None = field(default=None, init=False, repr=False)
+    # For the delay margin: the continuous model, if one was given. A changed copy has none.
+    unsampled: Delayed | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if as_square("A", self.A).size == 0:

@@ -8,9 +8,10 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import MAX_ORDER, MAX_SIGNALS, Array, as_vector
+from cipherloop_core.arrays import Array, as_vector
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
+from cipherloop_core.sizes import MAX_ORDER, MAX_SIGNALS
 from plants.equations import Function, UndefinedError, returned
 
 

@@ -10,7 +10,7 @@ from cipherloop_core.exports import lazy_exports
 if TYPE_CHECKING:
     from scenarios.report.files import plot_design, save_run
     from scenarios.scenario import Scenario, load_scenario
-    from scenarios.sweeps.runner import sweep
+    from scenarios.sweeps.grid import sweep
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 

@@ -1,11 +1,12 @@
 """A scenario: a plant, a controller or the wish for one, and how to run them."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import plants
 from cipherloop_core.arrays import Array, as_number
@@ -13,17 +14,20 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
+from cipherloop_core.options import Options
 from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
-from encrypted_runtime.loop.actuator import OperatingPoint
-from encrypted_runtime.loop.conditions import Conditions, starting_point
-from encrypted_runtime.planning.options import Options
+from encrypted_runtime.loop.conditions import starting_point
+from encrypted_runtime.loop.limits import OperatingPoint, point_of
 from encrypted_runtime.simulation.attacks import Attacker
-from encrypted_runtime.simulation.recorder import require_recordable
+from encrypted_runtime.simulation.options import Simulating
+from encrypted_runtime.simulation.result import with_details
+from encrypted_runtime.simulation.simulate import staged
 from plants import NonlinearPlant, Plant
 from plants.catalogue.models import MODELS
 from plants.files.plant_file import PlantFile
 from scenarios.scenario_file import (
     Change,
+    ControllerSource,
     ControllerTable,
     EncryptionTable,
     ModelTable,
@@ -36,6 +40,7 @@ from scenarios.set_ups import compare_set_ups
 from synthesis import Controller, Design, convert, stabilize
 from synthesis.controller_file import ControllerFile
 from synthesis.obstacles import NotConvertibleError
+from synthesis.options import Converting, Designing
 
 BUILTIN = Path(__file__).with_name("builtin")
 # Each says where the plant starts, so one that is given later takes the place of the other.
@@ -50,7 +55,8 @@ class Scenario:
     plant: Plant
     nonlinear: NonlinearPlant | None
     controller: Controller | None
-    _synthesis: ControllerTable = field(repr=False)
+    # The keys of ``[controller]``, and the arguments of `simulate`.
+    _synthesis: Mapping[str, Any] = field(repr=False)
     _options: Mapping[str, Any] = field(repr=False)
     # Whether the file names a mode; and why the controller has no conversion, once that is known.
     _names_mode: bool = field(default=True, repr=False)
@@ -64,22 +70,18 @@ class Scenario:
 
         One that has no conversion does so too, in re-encrypting mode, unless a mode is named.
         """
-        table = self._synthesis
-        common = table.model_dump(include={"method", "pole_radius", "max_order"})
-        common["progress"] = progress
+        table = {**self._synthesis, "progress": progress}
         if self.controller is None:
-            common |= table.model_dump(include={"integral", "strictly_proper"})
-            design = stabilize(self.plant, **common)
-            if table.generic and not design.controller.is_generic:
+            design = stabilize(self.plant, **_taken_by(Designing, table))
+            if table["generic"] and not design.controller.is_generic:
                 return convert(self.plant, design.controller, generic=True, progress=progress)
             return design
-        ready = self.controller.is_generic if table.generic else self.controller.is_integer
+        ready = self.controller.is_generic if table["generic"] else self.controller.is_integer
         if ready or self._options["mode"] == "reencrypt" or self._obstacles:
             return None
-        common |= table.model_dump(include={"generic", "anti_windup"})
-        start = self._start() if table.match_transient else None
+        table["plant_state"] = self._start() if table["match_transient"] else None
         try:
-            return convert(self.plant, self.controller, plant_state=start, **common)
+            return convert(self.plant, self.controller, **_taken_by(Converting, table))
         except NotConvertibleError as error:
             if self._names_mode:
                 raise
@@ -88,7 +90,7 @@ class Scenario:
 
     def run(self, design: Design | None = None, **overrides: Any) -> Run:
         """Run it, with `design` if that was made already. `overrides` go to `simulate`."""
-        self._check(overrides)
+        self.check(**overrides)
         design = design or self.design()
         controller = design.controller if design else self.controller
         options = self._options_with(overrides)
@@ -104,40 +106,40 @@ class Scenario:
             job = partial(simulate, self.nonlinear or self.plant, controller)
             run = compare_set_ups(job, options) if self._compares else job(**options)
         except (RunStoppedError, RunInterrupted) as error:
-            error.run = error.run and replace(error.run, _remarks=(*remarks, *error.run._remarks))
+            error.run = error.run and _remarked(error.run, remarks)
             raise
-        return replace(run, _remarks=(*remarks, *run._remarks))
+        return _remarked(run, remarks)
 
     def _options_with(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         restarts = any(overrides.get(key) is not None for key in STARTS)
         return {**self._options, **dict.fromkeys(STARTS if restarts else ()), **overrides}
 
-    def _check(self, overrides: Mapping[str, Any]) -> None:
-        """Refuse what `simulate` would, as far as that needs no design."""
+    def check(self, **overrides: Any) -> None:
+        """Refuse at once what `run` would, as far as that needs no design."""
+        plant = self.plant
+        stand_in = Controller(J=np.zeros((plant.inputs, plant.outputs)), dt=plant.dt)
         options = self._options_with(overrides)
-        plant = options.get("actual_plant") or self.nonlinear or self.plant
-        references = self.controller.references if self.controller else self.plant.outputs
-        Options(**_accepted_by(Options, options))
-        if isinstance(plant, Plant | NonlinearPlant):
-            conditions = Conditions.of(plant, references, **_accepted_by(Conditions.of, options))
-            require_recordable(conditions, 2, False)
+        staged(Simulating(self.nonlinear or plant, self.controller or stand_in, **options))
 
     def _start(self) -> Array | None:
         """The model's initial state as a deviation, unless it is that of another plant's states."""
         assert self.controller
-        state, output = (self._options[key] for key in STARTS)
-        actual = self._options.get("actual_plant")
+        asked = Simulating(self.plant, self.controller, **self._options)
+        actual = asked.actual_plant
         other_states = actual and plants.from_system(actual).order != self.plant.order
-        if output is None and (state is None or other_states):
+        if asked.initial_output is None and (asked.initial_state is None or other_states):
             return None
-        rest = OperatingPoint.of(
-            self._options["operating_point"], self.plant, self.controller.references
-        )
-        return starting_point(self.nonlinear or self.plant, rest, state, output)[0]
+        point = point_of(self.plant, asked.operating_point)
+        rest = OperatingPoint.of(point, self.plant, self.controller.references)
+        return starting_point(self.nonlinear or self.plant, rest, asked)[0]
 
 
-def _accepted_by(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: options[key] for key in inspect.signature(function).parameters if key in options}
+def _taken_by(request: type[Options], values: Mapping[str, Any]) -> dict[str, Any]:
+    return {each.name: values[each.name] for each in request.declarations() if each.name in values}
+
+
+def _remarked(run: Run, remarks: list[str]) -> Run:
+    return with_details(run, remarks=(*remarks, *run.details.remarks))
 
 
 def load_scenario(source: PathLike) -> Scenario:
@@ -160,7 +162,9 @@ def find_scenario(source: PathLike) -> Path:
     return path
 
 
-def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], bytes]) -> Scenario:
+def build_scenario(
+    document: dict[str, Any], name: str, read: Callable[[str], bytes], may_compare: bool = True
+) -> Scenario:
     """`read` gives the contents of a file that the scenario names."""
     file = ScenarioFile.parse(document)
     with located("[plant]"):
@@ -175,7 +179,8 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
     options |= plant_table.model_dump(exclude=set(ModelTable.model_fields))
-    options["anti_windup"] = table.anti_windup
+    wishes = table.model_dump()
+    options["anti_windup"] = wishes["anti_windup"]
     models = [("plant", plant_table.file and plant), ("controller", table.file and controller)]
     if file.actual_plant:
         with located("[actual_plant]"):
@@ -191,10 +196,10 @@ def build_scenario(document: dict[str, Any], name: str, read: Callable[[str], by
     if file.attack:
         options["attack"] = attack.model_dump(exclude={"compare"}, exclude_unset=True)
         Attacker(options["attack"], plant)
-    names_mode = "mode" in encryption.model_fields_set or encryption.hide_state_matrix
+    names_mode = "mode" in encryption.model_fields_set or options["hide_state_matrix"]
     lines = tuple((f"{role} {model.name}", model.describe()) for role, model in models if model)
     given = file.name or name, plant, nonlinear, controller
-    return Scenario(*given, table, options, names_mode, attack.compare, read_from_files=lines)
+    return Scenario(*given, wishes, options, names_mode, attack.compare and may_compare, [], lines)
 
 
 def _signal(value: Any) -> Any:
@@ -240,12 +245,12 @@ def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
 
 
 def _controller(
-    table: ControllerTable, plant: Plant, resample: bool, read: Callable[[str], bytes]
+    table: ControllerSource, plant: Plant, resample: bool, read: Callable[[str], bytes]
 ) -> Controller | None:
     sources = table.given("file", "pid")
     if not sources:
         return None
-    if len(sources) > 1 or table.integral or table.strictly_proper:
+    if len(sources) > 1 or any(table.model_dump(include={"integral", "strictly_proper"}).values()):
         raise InputError("give one of: file; pid; or a design's integral and strictly_proper.")
     with located(table.file or "pid"):
         document = table.pid if table.file is None else parse_document(read(table.file), table.file)

@@ -1,9 +1,15 @@
 """The keys of a scenario file."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
+
+from pydantic import create_model
 
 from cipherloop_core.formats.schema import Schema, VersionedSchema, hints
 from encrypted_runtime.simulation.attacks import AttackTable
+from encrypted_runtime.simulation.options import Simulating
+from synthesis.options import Designing
+
+_Table = TypeVar("_Table", bound=Schema)
 
 
 class ScenarioFile(VersionedSchema):
@@ -33,7 +39,7 @@ class ModelTable(Schema):
     nonlinear: bool = False
 
 
-class PlantTable(ModelTable):
+class _PlantKeys(ModelTable):
     HINTS: ClassVar[dict[str, str]] = {
         **hints(
             "'input_min' and 'input_max'",
@@ -43,50 +49,25 @@ class PlantTable(ModelTable):
         **hints("'initial_state'", "x0"),
     }
 
-    initial_state: Any = None
-    initial_output: Any = None
-    initial_spread: Any = None
-    input_saturation: Any = None
-    input_min: Any = None
-    input_max: Any = None
-    input_rate_limit: Any = None
-    operating_point: dict[str, Any] | None = None
-    input_disturbance: Any = 0.0
-    sensor_noise: Any = None
-    sensor_quantum: Any = None
 
-
-class ControllerTable(Schema):
+class ControllerSource(Schema):
     file: str | None = None
     pid: dict[str, Any] | None = None
-    method: Literal["search", "paper"] = "search"
-    pole_radius: Any = None
-    max_order: Any = None
-    integral: bool = False
-    strictly_proper: bool = False
-    generic: bool = False
-    anti_windup: bool = False
     match_transient: bool = True
 
 
-class EncryptionTable(Schema):
-    scheme: Literal["ckks", "bfv"] = "ckks"
-    mode: Literal["recursive", "reencrypt"] = "recursive"
-    hide_gains: bool = True
-    tolerance: Any = None
-    input_quantum: Any = None
-    rekey_every: Any = None
-    hide_state_matrix: bool = False
-    monitor: bool = True
-    distrust_server: bool = False
+def _table(name: str, base: type[_Table]) -> type[_Table]:
+    """With a key for each option that is declared for this table. Numbers are checked on use."""
+    keys: dict[str, Any] = {}
+    for each in (o for request in (Simulating, Designing) for o in request.declarations()):
+        if each.table == name:
+            kind = bool if each.is_switch else Literal[each.choices] if each.choices else Any
+            keys[each.name] = kind, each.default if each.in_file is None else each.in_file
+    return create_model(f"{name.title()}Table", __base__=base, **keys)
 
 
-class RunTable(Schema):
-    steps: Any = 1000
-    reference: Any = None
-    loops: Any = 1
-    seed: Any = 0
-    realtime: bool = False
+PlantTable, ControllerTable = _table("plant", _PlantKeys), _table("controller", ControllerSource)
+EncryptionTable, RunTable = _table("encryption", Schema), _table("run", Schema)
 
 
 class ScenarioAttack(AttackTable):

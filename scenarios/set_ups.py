@@ -1,10 +1,10 @@
 """The same attack against each set-up of the plant side."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from encrypted_runtime import Run, RunStoppedError
+from encrypted_runtime.simulation.result import with_details
 
 _SET_UPS = {"unmonitored": (False, False), "monitored": (True, False), "distrusted": (True, True)}
 
@@ -25,4 +25,4 @@ def compare_set_ups(simulate: Callable[..., Run], options: Mapping[str, Any]) ->
     for name, (monitor, distrust) in sorted(_SET_UPS.items(), key=lambda item: item[1] == own):
         quiet = {} if (monitor, distrust) == own else {"trajectory_file": None, "on_start": None}
         last = runs[name] = attacked(monitor=monitor, distrust_server=distrust, **quiet)
-    return replace(last, _compared=tuple((name, runs[name]) for name in _SET_UPS))
+    return with_details(last, compared=tuple((name, runs[name]) for name in _SET_UPS))

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cipherloop_core.arrays import MAX_ORDER, Array, as_array, as_vector
+from cipherloop_core.arrays import Array, as_array, as_vector
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document, write_document
 from cipherloop_core.formats.schema import as_choice, hints
+from cipherloop_core.sizes import MAX_ORDER
 from plants import Plant, from_system
 from plants.files.finding import find_model
 from plants.files.forms import Form

@@ -1,21 +1,18 @@
 """Convert a given controller to an integer one with the same reference response."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 from flint import fmpq_poly
-from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array, as_vector
 from cipherloop_core.display import radius_text
-from cipherloop_core.errors import InfeasibleError, InputError
+from cipherloop_core.errors import InfeasibleError
 from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
+from cipherloop_core.options import taking
 from cipherloop_core.threads import one_thread
-from plants import Plant
-from plants.foreign import System
 from synthesis.anti_windup import with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import REFERENCE_TOLERANCE
@@ -42,6 +39,7 @@ from synthesis.obstacles import (
     shared_with_zeros,
     why_not_converted,
 )
+from synthesis.options import Converting
 from synthesis.paper import controllers as paper
 from synthesis.paper.algorithms import PaperTrace
 from synthesis.reference import match_transient
@@ -58,59 +56,27 @@ _MOST_LATTICE_ORDER = 40
 _LENGTHENED, _MOST_CERTIFIED = 4, 6
 
 
+@taking(Converting)
 @one_thread()
-def convert(
-    plant: Plant | System,
-    controller: Controller | System,
-    *,
-    pole_radius: float | None = None,
-    max_order: int | None = None,
-    generic: bool = False,
-    anti_windup: bool = False,
-    plant_state: ArrayLike | None = None,
-    method: Literal["search", "paper"] = "search",
-    initial_poles: Sequence[complex] | None = None,
-    progress: Progress | None = None,
-) -> Design:
+def convert(options: Converting) -> Design:
     """Convert a stabilising controller to one whose `F` is an integer matrix.
 
     The response from ``r`` to ``y`` stays exactly as it was, and so do the integrators. The result
     is the shortest that was found to be faithful (see `Certificate`), with no pole on or outside
     the unit circle that it can do without. If none is faithful, the best comes with a warning.
+    Under any limits the new loop is the original's.
 
     A controller that is already integer comes back unchanged. A python-control or SciPy controller
     means ``u = C(r - y)``; a continuous one is sampled at the plant's period by Tustin's rule.
-
-    Parameters
-    ----------
-    pole_radius
-        Every closed-loop pole lies within it. The original loop's poles stay, so it cannot be
-        less than their radius. By default the added ones may be twice as slow as those, or as 0.9.
-    max_order
-        The most controller states.
-    generic
-        `F` must hold only delays and integrators, which tell a server next to nothing.
-    anti_windup
-        Choose an `L` for a controller that has none. Either way, under any limits the new loop is
-        the original's.
-    plant_state
-        The new controller starts so that, from this state of the plant, the transient is the
-        original's. By default the plant is at rest.
-    method
-        The search, or the paper's Algorithm 2, which is also the search's last resort.
-    initial_poles
-        For the paper's method, the roots of the initial alpha.
-    progress
-        Called with (done, total) as the search goes on.
 
     Raises
     ------
     InfeasibleError
         If the controller does not stabilise the plant, or no certified conversion is found.
     """
-    plant, controller = as_loop(plant, controller)
-    request = Request.of(plant, pole_radius, max_order, method, initial_poles)
-    start = np.zeros(plant.order) if plant_state is None else plant_state
+    plant, controller = as_loop(options.plant, options.controller)
+    request, pole_radius, generic = Request.of(plant, options), options.pole_radius, options.generic
+    start = np.zeros(plant.order) if options.plant_state is None else options.plant_state
     start = as_vector("the plant's initial state", start, plant.order, "state of the plant")
     before = stable_loop(plant, controller)
     if (pole_radius or 1) < before.pole_radius:
@@ -119,11 +85,9 @@ def convert(
             f"poles, whose radius is {radius_text(before.pole_radius)}. Raise --pole-radius, or "
             "use design."
         )
-    if anti_windup:
+    if options.anti_windup:
         controller = with_anti_windup(plant, controller)
         before = stable_loop(plant, controller)
-    if generic and request.by_paper:
-        raise InputError("--generic belongs to the search. Drop --method paper.")
     ready = controller.is_generic if generic else controller.is_integer
     if ready and controller.order <= request.max_order:
         certificate = certify(plant, controller)
@@ -163,7 +127,9 @@ def convert(
         edge = radius if pole_radius and radius < 1 else _usual_radius(imitated)
         original = Original(imitated, edge, start)
         best, best_shortfall = None, (True, True)
-        for design, rank in _searched(request, original, generic, accept, finished, progress):
+        for design, rank in _searched(
+            request, original, generic, accept, finished, options.progress
+        ):
             shortfall = (not design.certificate.faithful, not design.certificate.keeps_delay_margin)
             best = design if best is None or shortfall < best_shortfall else best
             best_shortfall = min(shortfall, best_shortfall)

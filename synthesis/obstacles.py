@@ -6,9 +6,10 @@ import numpy as np
 from flint import fmpq_poly
 
 from cipherloop_core import exact
-from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, Array
+from cipherloop_core.arrays import Array
 from cipherloop_core.display import radius_text
 from cipherloop_core.errors import InfeasibleError
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.controllers.fractions import (
     controller_fraction,

@@ -1,4 +1,4 @@
-"""What `stabilize` and `convert` have in common: their options, their result and their failure."""
+"""What `stabilize` and `convert` have in common: their result, last resort and failure."""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -8,15 +8,15 @@ from typing import TypeAlias
 import numpy as np
 from flint import fmpq_poly
 
-from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, MAX_ORDER, as_count, as_positive
 from cipherloop_core.display import radius_text
-from cipherloop_core.errors import InfeasibleError, InputError
-from cipherloop_core.formats.schema import as_choice
+from cipherloop_core.errors import InfeasibleError
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER, MAX_ORDER
 from plants import Plant
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import Certificate
 from synthesis.controllers.controller import Controller
 from synthesis.controllers.fractions import ControllerFraction
+from synthesis.options import Search
 from synthesis.paper.algorithms import PaperTrace
 from synthesis.paper.controllers import PaperRequest, as_poles
 from synthesis.search.at_one_order import MOST_FRAGILITY
@@ -53,34 +53,20 @@ class Design:
 @dataclass(frozen=True)
 class Request:
     plant: Plant
-    pole_radius: float | None
     max_order: int
     by_paper: bool
     initial_poles: Sequence[complex] | None
 
     @classmethod
-    def of(
-        cls,
-        plant: Plant,
-        pole_radius: float | None,
-        max_order: int | None,
-        method: str,
-        initial_poles: Sequence[complex] | None,
-    ) -> "Request":
-        by_paper = as_choice("method", method, ["search", "paper"]) == "paper"
-        if pole_radius is not None and as_positive("the pole radius", pole_radius) > 1:
-            raise InputError(f"the pole radius is {pole_radius:g}. Give a number up to 1.")
-        if initial_poles is not None and not by_paper:
-            raise InputError("initial poles belong to the paper's method. Add --method paper.")
+    def of(cls, plant: Plant, options: Search) -> "Request":
+        by_paper = options.method == "paper"
         if by_paper and plant.D.shape != (1, 1):
             raise InfeasibleError(
                 f"the paper's method needs one input and one output, and this plant has "
                 f"{plant.inputs} and {plant.outputs}. Use design --method search."
             )
-        usual = MAX_ORDER if by_paper else MAX_CONTROLLER_ORDER
-        most = usual if max_order is None else max_order
-        most = as_count("the maximum order", most, MAX_CONTROLLER_ORDER)
-        return cls(plant, pole_radius, most, by_paper, initial_poles)
+        most = options.max_order or (MAX_ORDER if by_paper else MAX_CONTROLLER_ORDER)
+        return cls(plant, most, by_paper, options.initial_poles)
 
     @property
     def paper_applies(self) -> bool:

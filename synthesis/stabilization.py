@@ -1,21 +1,19 @@
 """Design an integer controller for a plant."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Literal
 
 import numpy as np
 
 from cipherloop_core import exact
-from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
+from cipherloop_core.errors import CipherloopError, InfeasibleError
 from cipherloop_core.exact import Z
 from cipherloop_core.linear_algebra import NUMERICAL_FAILURES
+from cipherloop_core.options import taking
 from cipherloop_core.threads import one_thread
 from plants import Plant, from_system
-from plants.foreign import System
 from synthesis.anti_windup import with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.certificate.figures import MOST_NOISE
@@ -24,6 +22,7 @@ from synthesis.controllers.controller import Controller
 from synthesis.controllers.fractions import plant_fraction
 from synthesis.fixed_modes import fixed_modes, require_stabilizable
 from synthesis.imitation.baseline import imitations
+from synthesis.options import Designing
 from synthesis.paper import controllers as paper
 from synthesis.reference import with_tracking
 from synthesis.request import Accept, Design, Progress, Request
@@ -54,61 +53,27 @@ _NOISE_SHARE = 0.96
 _BRIEF_WORK, _QUIET_WORK = 2.5, 5.0
 
 
+@taking(Designing)
 @one_thread()
-def stabilize(
-    plant: Plant | System,
-    *,
-    pole_radius: float | None = None,
-    max_order: int | None = None,
-    integral: bool = False,
-    strictly_proper: bool = False,
-    method: Literal["search", "paper"] = "search",
-    initial_poles: Sequence[complex] | None = None,
-    biproper: bool = False,
-    fir: bool = False,
-    progress: Progress | None = None,
-) -> Design:
+def stabilize(options: Designing) -> Design:
     """Design a stabilising controller whose `F` is an integer matrix.
 
     The controller takes one reference for each output, and settles on a constant one where the
     plant allows it. Its `L` makes it stable while the actuator is held.
     The same arguments always give the same controller.
 
-    Parameters
-    ----------
-    pole_radius
-        Every closed-loop pole lies within it. By default the search takes the fastest radius at
-        which an ordinary design is still robust.
-    max_order
-        The most controller states.
-    integral
-        Include an exact integrator, which rejects constant disturbances.
-    strictly_proper
-        ``u[k]`` does not depend on ``y[k]``, which leaves a period for the computation. A plant
-        with feedthrough always gets such a controller.
-    method
-        The lattice search, or the paper's Algorithm 1, which is also the search's last resort.
-    initial_poles, biproper, fir
-        For the paper's method: the roots of the initial gamma; its Remark 1; the origin as target.
-    progress
-        Called with (done, total) as the search goes on.
-
     Raises
     ------
     InfeasibleError
         If no certified controller meets the targets.
     """
-    plant = from_system(plant)
-    request = Request.of(plant, pole_radius, max_order, method, initial_poles)
-    if (biproper or fir) and not request.by_paper:
-        raise InputError("--biproper and --fir belong to the paper's method. Add --method paper.")
-    if (biproper and strictly_proper) or (fir and integral):
-        raise InputError("--biproper excludes --strictly-proper, and --fir --integral. Drop one.")
+    plant, pole_radius, integral = from_system(options.plant), options.pole_radius, options.integral
+    request, progress = Request.of(plant, options), options.progress
     require_stabilizable(plant, pole_radius, integral)
     outcome, radius, found = None, pole_radius, None
     if not request.by_paper:
         radii = [pole_radius] if pole_radius and pole_radius < 1 else default_radii(plant, integral)
-        strict = strictly_proper or bool(plant.D.any())
+        strict = options.strictly_proper or bool(plant.D.any())
         results: list[tuple[float, float, Controller]] = []
         for radius in radii:
             scaled = Scaled.of(plant, integral, radius)
@@ -121,14 +86,13 @@ def stabilize(
             _, radius, controller = min(results, key=lambda result: result[0])
             return _finished(plant, integral, radius, controller, "search")
     if request.paper_applies:
-        options = replace(
-            request.for_paper(radius, (Z - 1) ** int(integral)), biproper=biproper, fir=fir
-        )
-        fractions = paper.design(plant, *plant_fraction(plant), options)
+        wishes = request.for_paper(radius, (Z - 1) ** int(integral))
+        wishes = replace(wishes, biproper=options.biproper, fir=options.fir)
+        fractions = paper.design(plant, *plant_fraction(plant), wishes)
         found = request.first_accepted(fractions, _within(plant, radius or 1))
     if found:
         return replace(_finished(plant, integral, radius, found[0], "paper"), trace=found[1])
-    if fir:
+    if options.fir:
         raise InfeasibleError(
             "the origin was not a valid target from any start: the plant may have no stable "
             "controller. Drop --fir."

@@ -1,29 +1,23 @@
 """The ``design``, ``convert`` and ``check`` commands."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
 import cipherloop
+from cipherloop.cli.flags import flags_of
 from cipherloop.cli.terminal import progress_bar, say, show_table
 from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InfeasibleError, InputError
-
-Number = TypeVar("Number", float, complex)
+from synthesis.options import Converting, Designing
 
 PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
 ControllerPath = Annotated[Path, typer.Argument(metavar="CONTROLLER", help="The controller file.")]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="FILE", help="The JSON file to write.")
-]
-PoleRadius = Annotated[float | None, typer.Option(metavar="R", help="Keep the poles within R.")]
-MaxOrder = Annotated[int | None, typer.Option(metavar="N", help="Use at most N states.")]
-Method = Annotated[
-    str, typer.Option(metavar="search|paper", help="The search, or the paper's algorithm.")
 ]
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE.png", help="Draw poles, sensitivity and step response.")
@@ -34,88 +28,42 @@ Period = Annotated[
 Continuous = Annotated[
     bool, typer.Option("--continuous", help="PLANT is continuous, and does not say so.")
 ]
-InitialPoles = Annotated[
-    str | None,
-    typer.Option(
-        metavar="LIST", help="Paper: roots of the initial polynomial, as 0.3,0.6+0.1j,..."
-    ),
-]
 
 
+@flags_of(Designing)
 def design(
     plant: PlantPath,
     output: Output,
-    pole_radius: PoleRadius = None,
-    max_order: MaxOrder = None,
-    integral: Annotated[
-        bool, typer.Option("--integral", help="Include an exact integrator.")
-    ] = False,
-    strictly_proper: Annotated[
-        bool, typer.Option("--strictly-proper", help="Leave a full period for the computation.")
-    ] = False,
     plot: Plot = None,
-    method: Method = "search",
-    initial_poles: InitialPoles = None,
-    biproper: Annotated[
-        bool, typer.Option("--biproper", help="Paper: apply its Remark 1.")
-    ] = False,
-    fir: Annotated[
-        bool, typer.Option("--fir", help="Paper: put every controller pole at 0.")
-    ] = False,
     dt: Period = None,
     continuous: Continuous = False,
+    *,
+    options: dict[str, Any],
 ) -> None:
     """Design an integer controller that stabilises a plant."""
     _check_outputs(output, plot, plant)
     model = _plant(plant, dt, continuous)
     with progress_bar("searching") as progress:
-        result = cipherloop.stabilize(
-            model,
-            integral=integral,
-            strictly_proper=strictly_proper,
-            biproper=biproper,
-            fir=fir,
-            progress=progress,
-            **_shared(pole_radius, max_order, method, initial_poles),
-        )
+        result = cipherloop.stabilize(model, progress=progress, **options)
     _deliver(result, output, plot)
 
 
+@flags_of(Converting)
 def convert(
     plant: PlantPath,
     controller: ControllerPath,
     output: Output,
-    pole_radius: PoleRadius = None,
-    max_order: MaxOrder = None,
-    generic: Annotated[
-        bool, typer.Option("--generic", help="F holds only delays and integrators.")
-    ] = False,
-    anti_windup: Annotated[
-        bool, typer.Option("--anti-windup", help="Choose one if the controller has none.")
-    ] = False,
-    plant_state: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="Reproduce the original's transient from this state."),
-    ] = None,
     plot: Plot = None,
-    method: Method = "search",
-    initial_poles: InitialPoles = None,
     dt: Period = None,
     continuous: Continuous = False,
+    *,
+    options: dict[str, Any],
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
     _check_outputs(output, plot, plant, controller)
     model, given = read_loop(plant, controller, dt, continuous)
     with progress_bar("searching") as progress:
-        result = cipherloop.convert(
-            model,
-            given,
-            generic=generic,
-            anti_windup=anti_windup,
-            plant_state=_numbers("--plant-state", plant_state, float),
-            progress=progress,
-            **_shared(pole_radius, max_order, method, initial_poles),
-        )
+        result = cipherloop.convert(model, given, progress=progress, **options)
     _deliver(result, output, plot)
 
 
@@ -159,34 +107,6 @@ def check(
         "warning: the loop is stable, but this is not the plant that the controller was made for: "
         f"{change}."
     )
-
-
-def _shared(
-    pole_radius: float | None, max_order: int | None, method: str, initial_poles: str | None
-) -> dict[str, Any]:
-    return {
-        "pole_radius": pole_radius,
-        "max_order": max_order,
-        "method": method,
-        "initial_poles": _numbers("--initial-poles", initial_poles, _complex),
-    }
-
-
-def _complex(word: str) -> complex:
-    word = word.replace(" ", "")
-    return complex(word[:-1] + "j" if word.endswith("i") else word)
-
-
-def _numbers(option: str, text: str | None, parse: Callable[[str], Number]) -> list[Number] | None:
-    if text is None:
-        return None
-    numbers = []
-    for word in filter(str.strip, text.split(",")):
-        try:
-            numbers.append(parse(word))
-        except ValueError:
-            raise InputError(f"{option} holds {word!r}. Give numbers between commas.") from None
-    return numbers
 
 
 def read_loop(

@@ -1,7 +1,5 @@
 """The ``provision`` and ``bridge`` commands."""
 
-import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,58 +7,26 @@ import typer
 
 import cipherloop
 from cipherloop.cli.controllers import Continuous, ControllerPath, Period, PlantPath, read_loop
+from cipherloop.cli.flags import flags_of, numbers
 from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
+from encrypted_runtime.options import Provisioning
 
 
-def _values(text: str) -> Any:
-    return typer.Option(metavar="LIST", help=text)
-
-
-def _flag(name: str, text: str) -> Any:
-    return typer.Option(name, help=text)
-
-
+@flags_of(Provisioning)
 def provision(
     plant: PlantPath,
     controller: ControllerPath,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="Gets plant/ and server/.")
     ],
-    output_range: Annotated[str, _values("The largest |y|, from the operating point.")],
-    input_range: Annotated[str, _values("The largest |u|, likewise.")],
-    reference_range: Annotated[str, _values("The largest |r|, likewise.")] = "0",
-    tolerance: Annotated[
-        float | None, typer.Option(metavar="T", help="Default: 0.1% of the input range.")
-    ] = None,
-    monitor: Annotated[
-        bool, _flag("--monitor", "Give the plant side the gains, to check each reply.")
-    ] = False,
-    distrust_server: Annotated[
-        bool, _flag("--distrust-server", "With --monitor: hold the tolerance against any server.")
-    ] = False,
-    input_min: Annotated[str | None, _values("The actuator's lower limit.")] = None,
-    input_max: Annotated[str | None, _values("Its upper limit.")] = None,
-    input_saturation: Annotated[str | None, _values("Both, as plus or minus this.")] = None,
-    input_rate_limit: Annotated[str | None, _values("Its largest change in a second.")] = None,
-    operating_point: Annotated[
-        str | None, typer.Option(metavar="u=U,y=Y", help="Makes the rig's values absolute.")
-    ] = None,
-    anti_windup: Annotated[bool, _flag("--anti-windup", "Choose one if there is none.")] = False,
-    generic: Annotated[bool, _flag("--generic", "F holds only delays and integrators.")] = False,
-    scheme: Annotated[str, typer.Option(metavar="ckks|bfv")] = "ckks",
-    mode: Annotated[
-        str | None,
-        typer.Option(metavar="recursive|reencrypt", help="Default: the first that suits."),
-    ] = None,
-    hide_gains: Annotated[bool, typer.Option(help="Encrypt the gains too.")] = True,
-    hide_state_matrix: Annotated[bool, _flag("--hide-state-matrix", "Encrypt F too.")] = False,
-    input_quantum: Annotated[str | None, _values("Round u to multiples of this.")] = None,
     rekey_every: Annotated[int | None, typer.Option(hidden=True)] = None,
     dt: Period = None,
     continuous: Continuous = False,
+    *,
+    options: dict[str, Any],
 ) -> None:
     """Encrypt a controller once, and write the folders of the plant side and the server."""
     from cipherloop_core.private import require_absent
@@ -68,33 +34,13 @@ def provision(
 
     if rekey_every is not None:
         raise InputError("a provisioned key cannot change by itself. Provision anew to change it.")
-    if distrust_server and not monitor:
-        raise InputError("--distrust-server needs the gains by the plant. Add --monitor.")
     require_absent(output, ("plant", "server"))
-    lists = {
-        "output_range": output_range,
-        "input_range": input_range,
-        "reference_range": reference_range,
-        "input_min": input_min,
-        "input_max": input_max,
-        "input_saturation": input_saturation,
-        "input_rate_limit": input_rate_limit,
-        "input_quantum": input_quantum,
-    }
-    options = {key: _numbers(key, text) for key, text in lists.items() if text is not None}
-    options |= {
-        "operating_point": _point(operating_point),
-        "tolerance": tolerance,
-        "scheme": scheme,
-    }
-    options |= {"monitor": monitor, "distrust_server": distrust_server, "hide_gains": hide_gains}
-    options["hide_state_matrix"] = hide_state_matrix
-    mode = mode or ("recursive" if hide_state_matrix else None)
     model, given = read_loop(plant, controller, dt, continuous)
-    given, options["mode"] = _as_it_runs(model, given, mode, monitor, anti_windup, generic)
-    plan = cipherloop.provision(model, given, output, anti_windup=anti_windup, **options)
+    asked = Provisioning(model, given, output, **options)
+    given, options["mode"] = _as_it_runs(model, given, asked)
+    plan = cipherloop.provision(model, given, output, **options)
     show_table([*guarantee_rows(plan), *plan_rows(plan)])
-    if not monitor and not plan._program.ports.gives_input:
+    if plan.actuator_mixes and not plan.monitor:
         say("warning: the actuator applies H, so plant/ holds it. --mode reencrypt avoids that.")
     show(
         printable(
@@ -115,21 +61,22 @@ def bridge(
         float, typer.Option(metavar="SECONDS", help="A reply that takes longer is late.")
     ] = DEFAULT_TIMEOUT_S,
     safe_input: Annotated[
-        str | None, _values("What a fault is answered with. Default: the operating point's.")
+        str | None,
+        typer.Option(
+            metavar="LIST",
+            help="What a fault is answered with. Default: the operating point's input, or the "
+            "nearest one within the limits.",
+        ),
     ] = None,
 ) -> None:
     """Answer each line of measurements from a rig with a line of inputs from the server."""
-    from encrypted_runtime.deployment.bridge import Bridge
+    from encrypted_runtime.deployment.bridge import open_bridge
     from encrypted_runtime.deployment.lines import open_rig
 
-    safe = None if safe_input is None else _numbers("safe_input", safe_input)
+    safe = None if safe_input is None else numbers("--safe-input", safe_input)
     server = cipherloop.Remote(remote, folder, timeout)
     # The port is opened first, as opening it discards what a rig has sent until then.
-    with (
-        open_rig(port, baud) as (lines, send),
-        cipherloop.EncryptedController.from_provisioned(folder, server, wait=False) as controller,
-    ):
-        link = Bridge(controller, safe)
+    with open_rig(port, baud) as (lines, send), open_bridge(folder, server, safe) as link:
         say(f"ready; a fault is answered with the safe input {link.safe_line}")
         if link.absent:
             say(f"warning: {link.absent}")
@@ -145,21 +92,17 @@ def bridge(
 
 
 def _as_it_runs(
-    plant: "cipherloop.Plant",
-    given: "cipherloop.Controller",
-    mode: str | None,
-    monitor: bool,
-    anti_windup: bool,
-    generic: bool,
+    plant: "cipherloop.Plant", given: "cipherloop.Controller", asked: Provisioning
 ) -> tuple["cipherloop.Controller", str]:
     """The controller, converted if its mode needs that; and the mode."""
     from synthesis.obstacles import NotConvertibleError
 
-    if mode is None and plant.inputs > 1 and not (monitor or generic):
+    mode, generic = "recursive" if asked.hide_state_matrix else asked.mode, asked.generic
+    if mode is None and plant.inputs > 1 and not (asked.monitor or generic):
         say("note: it runs in re-encrypting mode, as in the other the plant side would hold H.")
         return given.original or given, "reencrypt"
     ready = given.is_generic if generic else given.is_integer
-    if ready or (mode or "recursive").lower() != "recursive":
+    if ready or mode == "reencrypt":
         return given, mode or "recursive"
     try:
         with progress_bar("converting") as progress:
@@ -167,7 +110,7 @@ def _as_it_runs(
                 plant,
                 given.original or given,
                 generic=generic,
-                anti_windup=anti_windup,
+                anti_windup=asked.anti_windup,
                 progress=progress,
             )
     except NotConvertibleError as error:
@@ -179,21 +122,3 @@ def _as_it_runs(
     for warning in design.certificate.warnings:
         say(f"warning: {warning}")
     return design.controller, "recursive"
-
-
-def _numbers(key: str, text: str) -> Any:
-    try:
-        values = [float(word) for word in text.strip("[] ").split(",")]
-    except ValueError:
-        raise InputError(
-            f"--{key.replace('_', '-')} is {text!r}. Give a number, or a list such as 1,2.5."
-        ) from None
-    return values[0] if len(values) == 1 else values
-
-
-def _point(text: str | None) -> dict[str, Any] | None:
-    if text is None:
-        return None
-    with suppress(ValueError, RecursionError):
-        return dict(tomllib.loads(f"point = {{{text.strip('{} ')}}}")["point"])
-    raise InputError(f"--operating-point is {text!r}. Write it as u=30,y=42 or u=[1,2],y=[3,4].")

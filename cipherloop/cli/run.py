@@ -7,12 +7,14 @@ from typing import Annotated, Any
 import typer
 
 import cipherloop
+from cipherloop.cli.flags import flags_of
 from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
 from cipherloop_core.interrupts import uninterrupted
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
+from encrypted_runtime.options import Scene
 
 ScenarioSource = Annotated[
     str,
@@ -20,6 +22,7 @@ ScenarioSource = Annotated[
 ]
 
 
+@flags_of(Scene, only=("realtime", "rekey_every"))
 def run(
     source: ScenarioSource,
     out: Annotated[
@@ -35,34 +38,27 @@ def run(
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", help="The longest wait for the server.")
     ] = DEFAULT_TIMEOUT_S,
-    realtime: Annotated[
-        bool, typer.Option("--realtime", help="Pace the loop at the sampling period.")
-    ] = False,
-    rekey_every: Annotated[
-        int | None, typer.Option(metavar="STEPS", help="Change the secret key this often.")
-    ] = None,
+    *,
+    options: dict[str, Any],
 ) -> None:
     """Run a scenario encrypted, and compare it with the plaintext loop."""
     if (remote is None) != (keys is None):
         raise InputError(
             "--remote and --keys go together: the link is always authenticated. Give both."
         )
-    overrides: dict[str, Any] = {"realtime": True} if realtime else {}
-    if rekey_every is not None:
-        overrides["rekey_every"] = rekey_every
     if remote is not None and keys is not None:
-        overrides["remote"] = cipherloop.Remote(remote, keys, timeout)
+        options["remote"] = cipherloop.Remote(remote, keys, timeout)
     scenario = cipherloop.load_scenario(source)
     folder = out or Path("out", Path(source).stem)
     require_writable(folder)
-    scenario._check(overrides)
+    scenario.check(**options)
     for label, line in scenario.read_from_files:
         show(printable(f"{label}: {line}"))
     with progress_bar("searching") as progress:
         design = scenario.design(progress)
     for warning in design.certificate.warnings if design else ():
         say(f"warning: {warning}")
-    _run(scenario, design, folder, overrides)
+    _run(scenario, design, folder, options)
 
 
 def _run(
@@ -104,7 +100,7 @@ def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder
     from encrypted_runtime.simulation.tables import comparison_rows, run_rows
 
     show_table(run_rows(result))
-    if result._compared:
+    if result.details.compared:
         header, *rows = comparison_rows(result)
         show("")
         show_table(rows, header)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cipherloop_core.arrays import MAX_SIGNALS, Array
+from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import (
     MAX_NESTING,
@@ -22,6 +22,7 @@ from cipherloop_core.formats.limits import (
     Unreadable,
     Workspace,
 )
+from cipherloop_core.sizes import MAX_SIGNALS
 
 # Without absorbDelay, ssdata would leave a model's delays out.
 SAVE_LINE = (

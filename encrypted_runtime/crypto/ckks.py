@@ -29,7 +29,7 @@ class Ckks(Scheme):
         self._twist = np.exp(1j * np.pi * np.arange(degree // 2) / degree)
         self._x, self._constant = self.encode(np.array([0.0, 1.0])), sealapi.Plaintext()
 
-    def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
+    def add_message(self, pad: Ciphertext, coefficients: Array) -> Ciphertext:
         if len(coefficients) > _SHORT:
             return super().add_message(pad, coefficients)
         # Horner's rule on the pad is cheaper than an FFT. It only rotates the pad's randomness.
@@ -38,6 +38,7 @@ class Ckks(Scheme):
                 self.ops.multiply_plain_inplace(pad, self._x)
             self._encoder.encode(value, 1.0, self._constant)
             self.ops.add_plain_inplace(pad, self._constant)
+        return pad
 
     def encode(self, coefficients: Array) -> Plaintext:
         plain = sealapi.Plaintext()

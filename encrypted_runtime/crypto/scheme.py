@@ -62,9 +62,10 @@ class Scheme(ABC):
         `anchor` is a spare fresh ciphertext that the function may keep for its own use.
         """
 
-    def add_message(self, pad: Ciphertext, coefficients: Array) -> None:
+    def add_message(self, pad: Ciphertext, coefficients: Array) -> Ciphertext:
         """Turn a fresh encryption of zero into one of this polynomial, in place."""
         self.ops.add_plain_inplace(pad, self.encode(coefficients))
+        return pad
 
     def to_bytes(self, ciphertext: Ciphertext) -> bytes:
         return self._outgoing.saved(ciphertext.save)
@@ -84,6 +85,7 @@ class Scheme(ABC):
         unused = [self.load_screened(new_ciphertext(), form)]
 
         def seal(coefficients: Array) -> bytes:
+            # Not `add_message`, which may change the second polynomial too.
             pad = unused.pop()
             self.ops.add_plain_inplace(pad, self.encode(coefficients))
             form[first] = self.screen(2, False)(self.to_bytes(pad))[first]

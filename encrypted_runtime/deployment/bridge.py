@@ -2,17 +2,21 @@
 
 import re
 import reprlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array, per_signal
+from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
 from encrypted_runtime.deployment.lines import LONGEST_LINE
 from encrypted_runtime.link.errors import LinkError, SilenceError
-from encrypted_runtime.plant_side.connections import RemoteLink
-from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
-from encrypted_runtime.plant_side.history import RangeError
+from encrypted_runtime.link.remote import Remote
+from encrypted_runtime.plant_side.live import LiveController
+from encrypted_runtime.plant_side.ranges import RangeError
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Each refusal tells a dishonest server something about the key, so it gets only so many.
@@ -22,8 +26,8 @@ MOST_REFUSALS = 3
 class Bridge:
     """A fault leaves the controller and the reference as they were, for the next line to go on."""
 
-    def __init__(self, controller: EncryptedController, safe_input: ArrayLike | None) -> None:
-        rest, limits = controller._terminals.rest, controller._terminals.limits
+    def __init__(self, controller: LiveController, safe_input: ArrayLike | None) -> None:
+        rest, limits = controller.terminals.rest, controller.terminals.limits
         self._controller, self._rest, self._reference, self._refusals = controller, rest, rest.r, 0
         nearest = rest.u + limits.nearest_rest[:, 0] if limits else rest.u
         safe = nearest if safe_input is None else safe_input
@@ -33,9 +37,11 @@ class Bridge:
             raise InputError(
                 f"the safe input {self.safe_line} is outside the limits. Give one inside."
             )
-        self.absent: str | None = None
-        if isinstance(link := controller._stepper.link, RemoteLink):
-            link.channel.explains, self.absent = False, link.absent
+
+    @property
+    def absent(self) -> str | None:
+        """Why the server did not answer at the start, if it did not."""
+        return self._controller.absent
 
     @property
     def safe_line(self) -> str:
@@ -47,15 +53,15 @@ class Bridge:
             return _text(self._step(line)), None
         except (InputError, RangeError, LinkError) as error:
             # A rate limit counts from what the rig was given.
-            self._controller._applied, reason = self._safe_deviation, str(error).rstrip(".")
-            if self._controller._stepper.in_step and not isinstance(error, SilenceError):
+            self._controller.applied, reason = self._safe_deviation, str(error).rstrip(".")
+            if self._controller.stepper.in_step and not isinstance(error, SilenceError):
                 self._refusals += 1
             return self.safe_line, reason
 
     def prepare(self) -> None:
         """Use the time until the next line."""
-        self._controller.resume()
-        self._controller.prepare()
+        self._controller.stepper.resume()
+        self._controller.stepper.prepare()
 
     def _step(self, line: bytes) -> Array:
         if len(line) > LONGEST_LINE:
@@ -63,7 +69,7 @@ class Bridge:
         text = line.decode("utf-8-sig", "replace").strip()
         if text.lower() == "reset":
             self._controller.reset()
-            self._controller._applied, self._refusals = self._safe_deviation, 0
+            self._controller.applied, self._refusals = self._safe_deviation, 0
             return self._safe
         if self._refusals >= MOST_REFUSALS:
             raise InputError(
@@ -76,10 +82,22 @@ class Bridge:
         outputs = _numbers(y, len(self._rest.y), "measurement")
         reference = _numbers(r, len(self._rest.r), "reference") if r.strip() else self._reference
         last = _numbers(applied, len(self._rest.u), "applied input") if applied.strip() else None
-        self._controller.resume()
+        self._controller.stepper.resume()
         u = self._controller.step(outputs, reference, last)
         self._reference = reference
         return u
+
+
+@contextmanager
+def open_bridge(
+    folder: PathLike, remote: Remote, safe_input: ArrayLike | None = None
+) -> Iterator[Bridge]:
+    """For a provisioned folder, whether or not its server is up yet."""
+    links = cache(remote.open_link)
+    with closing(LiveController.provisioned(folder, links, wait=False)) as controller:
+        # Finding out why a server is silent takes time that a rig's answer does not have.
+        links().explains = False
+        yield Bridge(controller, safe_input)
 
 
 def _numbers(text: str, count: int, kind: str) -> Array:

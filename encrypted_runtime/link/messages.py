@@ -4,6 +4,7 @@ import enum
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from encrypted_runtime.crypto.screening import MalformedError
 
@@ -32,12 +33,15 @@ class VersionError(MalformedError):
 
 @dataclass(frozen=True)
 class Message:
-    """`epoch` counts the plant's setups, and `step` its steps since the start of the run."""
+    """`epoch` counts the plant's setups, and `step` its steps since the start of the run.
+
+    The parts are bytes, except on a link within one process.
+    """
 
     kind: Kind
     epoch: int
     step: int
-    parts: Sequence[bytes] = ()
+    parts: Sequence[Any] = ()
 
     def pack(self) -> bytes:
         header = _HEADER.pack(_MAGIC, VERSION, self.kind, self.epoch, self.step, len(self.parts))

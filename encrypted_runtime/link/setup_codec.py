@@ -7,12 +7,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cipherloop_core.arrays import MAX_LOOPS, Array
+from cipherloop_core.arrays import Array
+from cipherloop_core.sizes import MAX_LOOPS
 from encrypted_runtime.crypto.layout import LEAST_HIDDEN_LAGS, Layout
 from encrypted_runtime.crypto.parameters import SCHEMES, Parameters, served_sets
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import MalformedError
-from encrypted_runtime.link.limits import require_servable
+from encrypted_runtime.link.quotas import require_servable
 from encrypted_runtime.link.setup import Setup
 
 _MAX_DESCRIPTION_BYTES = 1 << 17

@@ -8,26 +8,18 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import (
-    MAX_LOOPS,
-    Array,
-    as_array,
-    as_count,
-    as_number,
-    as_vector,
-    per_signal,
-)
+from cipherloop_core.arrays import Array, as_array, as_number, as_vector, per_signal
 from cipherloop_core.errors import InputError
-from encrypted_runtime.loop.actuator import Limits, OperatingPoint, point_of, taking_the_cut
+from cipherloop_core.sizes import MAX_STEPS
+from encrypted_runtime.loop.limits import Limits, OperatingPoint, point_of, taking_the_cut
+from encrypted_runtime.options import Scene
 from plants import NonlinearPlant, Plant
 from plants.equations import shown
-from plants.points import Point
 from plants.starting import at_rest_with
 from synthesis import Controller
 
 Signal: TypeAlias = ArrayLike | Mapping[float, ArrayLike]
 
-MAX_STEPS = 100_000_000
 # Whether a loop is held is judged from this share of a run on.
 LATE = 0.9
 
@@ -104,36 +96,17 @@ class Conditions:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(
-        cls,
-        model: Plant | NonlinearPlant,
-        references: int,
-        *,
-        steps: int,
-        initial_state: ArrayLike | None = None,
-        reference: Signal | None = None,
-        loops: int = 1,
-        initial_spread: ArrayLike | None = None,
-        input_saturation: ArrayLike | None = None,
-        input_min: ArrayLike | None = None,
-        input_max: ArrayLike | None = None,
-        input_rate_limit: ArrayLike | None = None,
-        operating_point: Point | None = None,
-        input_disturbance: Signal = 0.0,
-        sensor_noise: ArrayLike | None = None,
-        sensor_quantum: ArrayLike | None = None,
-        seed: int = 0,
-        initial_output: ArrayLike | None = None,
-    ) -> "Conditions":
+    def of(cls, model: Plant | NonlinearPlant, references: int, scene: Scene) -> "Conditions":
         nonlinear = model if isinstance(model, NonlinearPlant) else None
         plant = model.linearization if isinstance(model, NonlinearPlant) else model
-        n, m, p, seed = plant.order, plant.inputs, plant.outputs, as_count("seed", seed, 2**53, 0)
-        point = point_of(model, operating_point)
+        n, m, p = plant.order, plant.inputs, plant.outputs
+        point = point_of(model, scene.operating_point)
         rest = OperatingPoint.of(point, plant, references)
-        start, held = starting_point(model, rest, initial_state, initial_output)
-        limits = Limits.of(plant, rest.u, input_saturation, input_min, input_max, input_rate_limit)
+        start, held = starting_point(model, rest, scene)
+        limits = Limits.of(plant, rest.u, scene)
         warnings = []
-        if initial_state is not None and rest.y.any() and "x" not in map(str.lower, point or ()):
+        absolute = not rest.y.any() or "x" in map(str.lower, point or ())
+        if scene.initial_state is not None and not absolute:
             warnings.append(
                 f"the first y is {shown(rest.y + plant.C @ start)}: operating_point has no x, so "
                 f"initial_state counts from the point where y is {shown(rest.y)}. To start at rest "
@@ -145,21 +118,21 @@ class Conditions:
                 f"the operating point's u, {shown(rest.u)}, is outside the input's limits, so the "
                 "plant cannot stay where its model was taken."
             )
-        offsets = np.random.default_rng([seed, 0]).uniform(
-            -1, 1, (as_count("loops", loops, MAX_LOOPS), n)
-        )
-        spread = sizes("initial_spread", initial_spread, n, "state of the plant")
+        offsets = np.random.default_rng([scene.seed, 0]).uniform(-1, 1, (scene.loops, n))
+        spread = sizes("initial_spread", scene.initial_spread, n, "state of the plant")
         return cls(
             plant,
             nonlinear,
-            as_count("steps", steps, MAX_STEPS),
+            scene.steps,
             start[:, None] + offsets.T * (0 if spread is None else spread),
-            Schedule.of("reference", reference, rest.r, "reference", plant.dt),
-            Schedule.of("input_disturbance", input_disturbance, np.zeros(m), "input", plant.dt),
+            Schedule.of("reference", scene.reference, rest.r, "reference", plant.dt),
+            Schedule.of(
+                "input_disturbance", scene.input_disturbance, np.zeros(m), "input", plant.dt
+            ),
             limits,
-            sizes("sensor_noise", sensor_noise, p, "output"),
-            sizes("sensor_quantum", sensor_quantum, p, "output"),
-            seed,
+            sizes("sensor_noise", scene.sensor_noise, p, "output"),
+            sizes("sensor_quantum", scene.sensor_quantum, p, "output"),
+            scene.seed,
             rest,
             held[:, None],
             tuple(warnings),
@@ -195,19 +168,14 @@ class Conditions:
 
 
 def starting_point(
-    model: Plant | NonlinearPlant,
-    rest: OperatingPoint,
-    initial_state: ArrayLike | None,
-    initial_output: ArrayLike | None,
+    model: Plant | NonlinearPlant, rest: OperatingPoint, scene: Scene
 ) -> tuple[Array, Array]:
     """The state at step 0 and the input before it, as deviations from `rest`."""
-    if initial_output is None:
-        state = rest.x if initial_state is None else initial_state
+    if scene.initial_output is None:
+        state = rest.x if scene.initial_state is None else scene.initial_state
         state = as_vector("initial_state", state, len(rest.x), "state of the plant")
         return state - rest.x, np.zeros(len(rest.u))
-    if initial_state is not None:
-        raise InputError("initial_state and initial_output both say where to start. Keep one.")
-    y = per_signal("initial_output", initial_output, len(rest.y), "output")
+    y = per_signal("initial_output", scene.initial_output, len(rest.y), "output")
     if (found := at_rest_with(model, y - rest.y)) is None:
         raise InputError(
             f"initial_output is {shown(y)}, but no constant input was found that holds the plant "

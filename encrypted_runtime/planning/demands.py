@@ -6,9 +6,9 @@ from dataclasses import replace
 from cipherloop_core.arrays import Array
 from encrypted_runtime.loop.conditions import sizes
 from encrypted_runtime.planning.error_bound import ErrorModel, Exposure
-from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.parameter_choice import Demand, choose
-from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.propagation import Propagation, SignalPaths
 from encrypted_runtime.planning.recurrence import Recurrence, recursive_form
 from encrypted_runtime.planning.reencrypting import history_lengths, reencrypting_form
@@ -24,19 +24,19 @@ def plan_for(
     references: Array,
     loops: int,
     demand: Callable[[Recurrence], Demand],
-    options: Options,
+    goal: Goal,
     lags: int | None = None,
-) -> tuple[Plan, Demand]:
+) -> tuple[Program, Demand]:
     stable_loop(plant, controller)
-    if options.mode == "recursive":
+    if goal.mode == "recursive":
         form = recursive_form(controller, references)
-        forms = [form.concealed() if options.hide_state_matrix else form]
+        forms = [form.concealed() if goal.hide_state_matrix else form]
     else:
         lengths = history_lengths(controller) if lags is None else [lags]
         forms = [reencrypting_form(controller, references, n) for n in lengths]
-    plan, chosen = choose(forms, demand, options, loops)
+    plan, chosen = choose(forms, demand, goal, loops)
     return replace(
-        plan, _integrators=integrators(controller.F) if controller.is_integer else None
+        plan, integrators=integrators(controller.F) if controller.is_integer else None
     ), chosen
 
 
@@ -46,8 +46,8 @@ def error_model(
     loop: Propagation,
     exposure: Exposure,
     floor: Array,
-    options: Options,
+    goal: Goal,
 ) -> ErrorModel:
-    paths = SignalPaths(loop, recurrence.gains, spliced=options.rekey_every is not None)
-    quantum = sizes("input_quantum", options.input_quantum, plant.inputs, "input")
-    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, options, quantum)
+    paths = SignalPaths(loop, recurrence.gains, spliced=goal.rekey_every is not None)
+    quantum = sizes("input_quantum", goal.input_quantum, plant.inputs, "input")
+    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, goal, quantum)

@@ -14,7 +14,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import STATE_UNIT, Parameters
-from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.propagation import Propagation, SignalPaths
 from encrypted_runtime.planning.recurrence import Recurrence
 from plants import Plant
@@ -62,12 +62,12 @@ class ErrorModel:
     paths: SignalPaths
     exposure: Exposure
     floor: Array
-    options: Options
+    goal: Goal
     input_quantum: Array | None
 
     @property
     def hidden(self) -> bool:
-        return self.options.hide_gains
+        return self.goal.hide_gains
 
     @property
     def _noisy_gains(self) -> int:
@@ -86,14 +86,14 @@ class ErrorModel:
         """Scales worth trying. A finer signal leaves fewer bits for its gains."""
         gains, m = self.recurrence.gains, self.plant.inputs
         channel_range, result_range = np.split(ranges, [gains.shape[2]])
-        if not self.options.monitor:
+        if not self.goal.monitor:
             # Nothing estimates a result, so even the largest possible one must not wrap.
             result_range = np.maximum(result_range, self.recurrence.largest_results(ranges))
         largest_gain = np.maximum(np.abs(gains).max(axis=(0, 1)), 1e-200)
         most = parameters.largest_factor / channel_range
         # The gap between the range and the capacity keeps a value that just wraps out of range.
         result = min(
-            parameters.capacity / (1.15 * result_range.max() * self.options.reply_factor),
+            parameters.capacity / (1.15 * result_range.max() * self.goal.reply_factor),
             float((parameters.largest_factor * most / largest_gain).min()),
         )
         least = largest_gain * result / parameters.largest_factor
@@ -104,7 +104,7 @@ class ErrorModel:
                 self._gain(parameters, layout),
             )
         )
-        if self.options.distrust_server:
+        if self.goal.distrust_server:
             reach = self.loop.result[:m].max(axis=0)
             from_signal, from_gain = (
                 reach @ (deviations(layout) * np.sqrt(variance) + worst)

@@ -13,9 +13,9 @@ from cipherloop_core.errors import InputError
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.planning.demands import error_model, plan_for
 from encrypted_runtime.planning.error_bound import Exposure
-from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.parameter_choice import HEADROOM, Demand, ToleranceError
-from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.propagation import Propagation, of_recurrence
 from encrypted_runtime.planning.recurrence import Recurrence
 from encrypted_runtime.planning.rehearsal import Rehearsal, rehearse
@@ -42,17 +42,17 @@ _OUTPUT_SHARE = 5e-3
 _UNPROVED_MARGIN = 10
 
 _Progress: TypeAlias = Callable[[int, int], None] | None
-_Asks: TypeAlias = Callable[[Options, Recurrence], Demand]
+_Asks: TypeAlias = Callable[[Goal, Recurrence], Demand]
 
 
 def plan_run(
     model: Plant,
     controller: Controller,
     conditions: Conditions,
-    options: Options,
+    goal: Goal,
     progress: _Progress,
     room: float = 1,
-) -> tuple[Plan, str | None]:
+) -> tuple[Program, str | None]:
     """A plan; and the reason, if there is one, why its bound does not apply.
 
     The `model` stands in for a plant that the controller cannot hold.
@@ -70,26 +70,26 @@ def plan_run(
     demands: list[_Asks] = [partial(planner.unrehearsed, room) for room in (_LOST, _ROOM)]
     if not unstable:
         demands = [planner.rehearsed, *([] if conditions.is_linear else demands)]
-    plan, chosen = planner.first_plan(demands, options)
+    plan, chosen = planner.first_plan(demands, goal)
     if unstable:
         return plan, UNSTABLE
     aim, form = plan.tolerance, chosen.model.recurrence
-    if options.tolerance is None and conditions.reference.values.any():
+    if goal.tolerance is None and conditions.reference.values.any():
         allowed = _OUTPUT_SHARE * np.abs(conditions.reference.values).max()
-        aim = min(aim, plan._guaranteed * allowed / (plan._output_bound + 1e-300))
+        aim = min(aim, plan.guaranteed * allowed / (plan.output_bound + 1e-300))
     unbounded = None
     if conditions.nonlinear:
         unbounded = "the plant is nonlinear"
     elif conditions.quantum is not None:
         unbounded = "the sensor is quantised"
-    elif planner.may_saturate(planner.linear(form)[1], plan._guaranteed):
+    elif planner.may_saturate(planner.linear(form)[1], plan.guaranteed):
         with suppress(ToleranceError):
-            if proved := planner.under_saturation(form, replace(options, tolerance=aim)):
+            if proved := planner.under_saturation(form, replace(goal, tolerance=aim)):
                 return replace(proved, tolerance=plan.tolerance), None
         aim, unbounded = aim / (_UNPROVED_MARGIN if winds_up else 1), "the input saturates"
-    if aim < plan._guaranteed:
+    if aim < plan.guaranteed:
         with suppress(ToleranceError):
-            finer = planner.plan(demands[0], replace(options, tolerance=aim))[0]
+            finer = planner.plan(demands[0], replace(goal, tolerance=aim))[0]
             plan = replace(finer, tolerance=plan.tolerance)
     if not unbounded:
         plan = replace(plan, worst_case_error=planner.worst_case(form, plan))
@@ -109,42 +109,40 @@ class _Planner:
         self._references = np.append(given, own + np.arange(self._cuts))
         self.linear, self._real = cache(self._linear), cache(self._rehearse_real)
 
-    def plan(self, demand: _Asks, options: Options) -> tuple[Plan, Demand]:
+    def plan(self, demand: _Asks, goal: Goal) -> tuple[Program, Demand]:
         c = self._conditions
-        asked = cache(partial(demand, options))
-        return plan_for(c.plant, self._controller, self._references, c.loops, asked, options)
+        asked = cache(partial(demand, goal))
+        return plan_for(c.plant, self._controller, self._references, c.loops, asked, goal)
 
-    def first_plan(self, demands: Sequence[_Asks], options: Options) -> tuple[Plan, Demand]:
+    def first_plan(self, demands: Sequence[_Asks], goal: Goal) -> tuple[Program, Demand]:
         for demand in demands[:-1]:
             with suppress(ToleranceError):
-                return self.plan(demand, options)
-        return self.plan(demands[-1], options)
+                return self.plan(demand, goal)
+        return self.plan(demands[-1], goal)
 
-    def rehearsed(self, options: Options, form: Recurrence) -> Demand:
+    def rehearsed(self, goal: Goal, form: Recurrence) -> Demand:
         """For the real loop's signals, whose errors spread as in the linear one."""
         seen = self.linear(form)[1]
         if not self._is_real(form):
-            return self.unrehearsed(1, options, form)
+            return self.unrehearsed(1, goal, form)
         if not (real := self._real(form)):
-            return self.unrehearsed(_LOST, options, form)
+            return self.unrehearsed(_LOST, goal, form)
         peaks = _ROOM * np.maximum(self._with_cuts(form, seen), real.peaks)
-        return self._demand(options, form, peaks, [seen, real])
+        return self._demand(goal, form, peaks, [seen, real])
 
-    def unrehearsed(self, room: float, options: Options, form: Recurrence) -> Demand:
+    def unrehearsed(self, room: float, goal: Goal, form: Recurrence) -> Demand:
         """For `room` times the linear loop's signals, and any cuts within their ranges."""
         loop, seen = self.linear(form)
         peaks = self._with_cuts(form, seen)
         within = Exposure.within(loop, peaks[: -form.rows], self._conditions.loops)
         cuts = (peaks > seen.peaks)[: -form.rows]
         with_cuts = replace(seen, exposure=Exposure(within.peak * cuts, within.energy * cuts))
-        return self._demand(options, form, room * peaks, [with_cuts, seen])
+        return self._demand(goal, form, room * peaks, [with_cuts, seen])
 
-    def _demand(
-        self, options: Options, form: Recurrence, peaks: Array, runs: list[Rehearsal]
-    ) -> Demand:
+    def _demand(self, goal: Goal, form: Recurrence, peaks: Array, runs: list[Rehearsal]) -> Demand:
         (loop, seen), c = self.linear(form), self._conditions
         exposures = [run.exposure for run in runs]
-        if options.rekey_every is not None or form.hidden:
+        if goal.rekey_every is not None or form.hidden:
             # The gains' noise changes with each key or step, so a smooth signal no longer cancels
             # it.
             exposures += [Exposure.within(loop, run.peaks[: -form.rows], c.loops) for run in runs]
@@ -152,8 +150,8 @@ class _Planner:
             np.max([e.peak for e in exposures], axis=0),
             np.max([e.energy for e in exposures], axis=0),
         )
-        model = error_model(c.plant, form, loop, exposure, seen.floor, options)
-        peaks = peaks if c.is_linear else _not_all_zero(peaks, options)
+        model = error_model(c.plant, form, loop, exposure, seen.floor, goal)
+        peaks = peaks if c.is_linear else _not_all_zero(peaks, goal)
         return Demand(model, self._room * peaks, runs[-1].input_peaks, fixed=False)
 
     def may_saturate(self, seen: Rehearsal, error: float) -> bool:
@@ -166,22 +164,22 @@ class _Planner:
             too_fast or np.any(low - error < limits.low) or np.any(high + error > limits.high)
         )
 
-    def under_saturation(self, form: Recurrence, options: Options) -> Plan | None:
+    def under_saturation(self, form: Recurrence, goal: Goal) -> Program | None:
         """A plan whose bound holds through the rehearsed saturation, if one can be proved."""
-        tolerance = options.tolerance
+        tolerance = goal.tolerance
         assert tolerance
         factor = self._amplification(form, tolerance)
         if not factor < _OVERFLOW:
             return None
         demand = partial(self._near_the_rehearsal, tolerance)
-        plan = self.plan(demand, replace(options, tolerance=tolerance / factor))[0]
+        plan = self.plan(demand, replace(goal, tolerance=tolerance / factor))[0]
         worst = self.worst_case(form, plan)
         if plan.distrust_server and plan.worst_case_error:
             worst = factor * plan.worst_case_error
         bound = factor * plan.error_bound
         return replace(plan, tolerance=tolerance, error_bound=bound, worst_case_error=worst)
 
-    def worst_case(self, form: Recurrence, plan: Plan) -> float | None:
+    def worst_case(self, form: Recurrence, plan: Program) -> float | None:
         """The plan's figure for a dishonest server, through the saturation that one could cause."""
         worst = room = plan.worst_case_error or 0
         if not worst or not self.may_saturate(self.linear(form)[1], worst):
@@ -202,11 +200,11 @@ class _Planner:
         response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
         return amplification(response, real.wanted, c.limits, tolerance)
 
-    def _near_the_rehearsal(self, tolerance: float, options: Options, form: Recurrence) -> Demand:
+    def _near_the_rehearsal(self, tolerance: float, goal: Goal, form: Recurrence) -> Demand:
         """For the real loop's signals, and how far cuts that differ by `tolerance` move them."""
         loop, real, c = self.linear(form)[0], self._real(form), self._conditions
         assert real
-        peaks = _not_all_zero(self._with_cuts(form, real), options)
+        peaks = _not_all_zero(self._with_cuts(form, real), goal)
         end = form.outputs + len(form.references)
         cuts = np.zeros(form.gains.shape[2])
         cuts[end - self._cuts : end] = tolerance
@@ -214,11 +212,11 @@ class _Planner:
             loop.actuator.sum(axis=1) * tolerance
             + loop.result @ np.abs(form.gains).sum(axis=0) @ cuts
         )
-        model = error_model(c.plant, form, loop, real.exposure, _ROOM * real.floor, options)
+        model = error_model(c.plant, form, loop, real.exposure, _ROOM * real.floor, goal)
         strays = np.append(model.channel_signals @ moved + cuts, moved[-form.rows :])
         ranges = self._room * (HEADROOM * np.maximum(peaks, _LEAST_RANGE * peaks.max()) + strays)
         # The gains' noise changes with each key or step, so a smooth signal no longer cancels it.
-        changes = options.rekey_every is not None or form.hidden
+        changes = goal.rekey_every is not None or form.hidden
         more = Exposure.within(loop, (ranges if changes else strays)[: -form.rows], c.loops)
         peak = more.peak + real.exposure.peak * (not changes)
         model = replace(model, exposure=Exposure(peak, c.loops * peak**2))
@@ -272,6 +270,6 @@ class _Planner:
         return None if real and grows and real.peak_step > LATE * c.steps else real
 
 
-def _not_all_zero(peaks: Array, options: Options) -> Array:
+def _not_all_zero(peaks: Array, goal: Goal) -> Array:
     """A loop at rest still needs room for errors that add up at a limit."""
-    return peaks if peaks.any() else np.full(len(peaks), (options.tolerance or 1e-6) / _LEAST_RANGE)
+    return peaks if peaks.any() else np.full(len(peaks), (goal.tolerance or 1e-6) / _LEAST_RANGE)

@@ -8,12 +8,13 @@ import numpy as np
 
 from cipherloop_core.arrays import Array, per_signal
 from cipherloop_core.errors import InfeasibleError, InputError
-from encrypted_runtime.loop.actuator import taking_the_cut
+from encrypted_runtime.loop.limits import taking_the_cut
+from encrypted_runtime.options import WithinRanges
 from encrypted_runtime.planning.demands import error_model, plan_for
 from encrypted_runtime.planning.error_bound import Exposure
-from encrypted_runtime.planning.options import Options
+from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.parameter_choice import Demand, ToleranceError
-from encrypted_runtime.planning.plan import Plan
+from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.propagation import of_recurrence
 from encrypted_runtime.planning.recurrence import Recurrence
 from encrypted_runtime.planning.responses import respond
@@ -35,12 +36,14 @@ class Ranges:
     u: Array
 
     @classmethod
-    def of(cls, controller: Controller, y: object, r: object, u: object) -> "Ranges":
+    def of(cls, controller: Controller, options: WithinRanges) -> "Ranges":
         inputs, outputs = controller.J.shape
         ranges = cls(
-            per_signal("output_range", y, outputs, "output"),
-            per_signal("reference_range", r, controller.references, "reference"),
-            per_signal("input_range", u, inputs, "input"),
+            per_signal("output_range", options.output_range, outputs, "output"),
+            per_signal(
+                "reference_range", options.reference_range, controller.references, "reference"
+            ),
+            per_signal("input_range", options.input_range, inputs, "input"),
         )
         if min(ranges.y.min(), ranges.u.min()) <= 0 or ranges.r.min() < 0:
             raise InputError(
@@ -54,17 +57,17 @@ def plan_ranges(
     controller: Controller,
     ranges: Ranges,
     loops: int,
-    options: Options,
+    goal: Goal,
     held: bool = False,
     lags: int | None = None,
-) -> Plan:
+) -> Program:
     """If the actuator can be `held`, the controller takes the cut, and may want more than it gets.
 
     `lags` fixes the length of a re-encrypting controller's history.
     """
     running = taking_the_cut(controller) if held and controller.L.any() else controller
 
-    def plan(wanted: Array) -> Plan:
+    def plan(wanted: Array) -> Program:
         r = np.append(ranges.r, wanted + ranges.u)[: running.references]
         references = np.flatnonzero(r)
         signals = np.concatenate([ranges.y, r[references]])
@@ -77,10 +80,10 @@ def plan_ranges(
             )
             channels = np.concatenate([signals, wanted]) if form.echo else signals
             exposure = Exposure.within(loop, channels, loops)
-            model = error_model(plant, form, loop, exposure, np.zeros(len(loop.result)), options)
+            model = error_model(plant, form, loop, exposure, np.zeros(len(loop.result)), goal)
             return Demand(model, np.concatenate([channels, results]), ranges.u, fixed=True)
 
-        return plan_for(plant, running, references, loops, demand, options, lags)[0]
+        return plan_for(plant, running, references, loops, demand, goal, lags)[0]
 
     if held:
         most = _wanted_while_held(controller.original or controller, ranges)

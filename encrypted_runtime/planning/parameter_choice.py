@@ -14,10 +14,10 @@ from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import Parameters, parameter_sets, served_sets
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.errors import LinkError
-from encrypted_runtime.link.limits import require_within_limits
+from encrypted_runtime.link.quotas import require_within_limits
 from encrypted_runtime.planning.error_bound import ErrorModel, Scales
-from encrypted_runtime.planning.options import Options
-from encrypted_runtime.planning.plan import Plan, Program
+from encrypted_runtime.planning.goal import Goal
+from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.recurrence import Recurrence
 
 HEADROOM = 1.25
@@ -43,21 +43,21 @@ class Demand:
 
 
 def choose(
-    forms: list[Recurrence], demand_of: Callable[[Recurrence], Demand], options: Options, loops: int
-) -> tuple[Plan, Demand]:
+    forms: list[Recurrence], demand_of: Callable[[Recurrence], Demand], goal: Goal, loops: int
+) -> tuple[Program, Demand]:
     """`demand_of` is costly, and is asked only about forms whose turn comes."""
-    best, scheme, tolerance = math.inf, options.scheme, options.tolerance
+    best, scheme, tolerance = math.inf, goal.scheme, goal.tolerance
     choices = [
         (form, parameters, layout)
         for form in forms
-        for parameters, layout in _choices(form, options, loops)
+        for parameters, layout in _choices(form, goal, loops)
         # Studying a longer history takes time, and never makes up for the smallest modulus.
         if form is forms[0] or parameters.cipher_bits > 27
     ]
-    if options.remote:
-        choices = _servable(choices, options)
+    if goal.served:
+        choices = _servable(choices, goal)
     unsound: dict[Recurrence, InfeasibleError] = {}
-    for form, parameters, layout in sorted(choices, key=lambda c: _cost(options.hide_gains, *c)):
+    for form, parameters, layout in sorted(choices, key=lambda c: _cost(goal.hide_gains, *c)):
         if form in unsound:
             continue
         try:
@@ -66,24 +66,24 @@ def choose(
             unsound[form] = error
             continue
         tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
-        if plan := _fit(demand, parameters, layout, tolerance, options):
-            if plan._guaranteed <= tolerance:
+        if plan := _fit(demand, parameters, layout, tolerance, goal):
+            if plan.guaranteed <= tolerance:
                 return plan, demand
-            best = min(best, plan._guaranteed)
+            best = min(best, plan.guaranteed)
     if len(unsound) == len(forms):
         raise unsound[forms[0]]
     if not choices:
         raise InfeasibleError(
             f"{loops:,} loop(s) of this controller need over {_MOST_BYTES >> 30} GiB of "
             "ciphertexts, or its F is too large to encode. Run fewer loops, or a smaller one"
-            + (", or drop hide_state_matrix." if options.hide_state_matrix else ".")
+            + (", or drop hide_state_matrix." if goal.hide_state_matrix else ".")
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
-    if options.distrust_server or not options.monitor:
-        remedy += ", or " + ("drop distrust_server" if options.monitor else "turn the monitor on")
-    if options.remote and loops > 1:
+    if goal.distrust_server or not goal.monitor:
+        remedy += ", or " + ("drop distrust_server" if goal.monitor else "turn the monitor on")
+    if goal.served and loops > 1:
         remedy = f"run fewer loops, which leaves a server room for larger parameters, or {remedy}"
-    if options.input_quantum is not None:
+    if goal.input_quantum is not None:
         remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
     if best == math.inf and demand.fixed:
         remedy = f"widen the ranges to over four times the error, or {remedy}"
@@ -98,17 +98,17 @@ def choose(
     )
 
 
-def _choices(form: Recurrence, options: Options, loops: int) -> Iterator[tuple[Parameters, Layout]]:
+def _choices(form: Recurrence, goal: Goal, loops: int) -> Iterator[tuple[Parameters, Layout]]:
     taps, rows, channels = form.gains.shape
     depths = {math.ceil(taps / 2**power) for power in range(taps.bit_length() + 1)}
     # The depth that a tolerance needs would say something about a hidden controller.
-    depths = {taps} if form.hidden else depths if options.packed else {1}
+    depths = {taps} if form.hidden else depths if goal.packed else {1}
     largest = np.abs([form.feedback, form.following] if form.hidden else form.feedback).max(
         initial=0
     )
     # Results can share a ciphertext only if none of them recirculates.
-    sharing = {False, rows > 1 and form.echo and options.packed}
-    sets = served_sets(options.scheme, True) if form.hidden else parameter_sets(options.scheme)
+    sharing = {False, rows > 1 and form.echo and goal.packed}
+    sets = served_sets(goal.scheme, True) if form.hidden else parameter_sets(goal.scheme)
     for parameters, depth, shared in itertools.product(sets, sorted(depths), sorted(sharing)):
         layout = Layout(
             parameters.ring_degree, channels, taps, rows, loops, depth, shared, form.hidden
@@ -123,12 +123,12 @@ def _visible_terms(form: Recurrence) -> int:
 
 
 def _servable(
-    choices: list[tuple[Recurrence, Parameters, Layout]], options: Options
+    choices: list[tuple[Recurrence, Parameters, Layout]], goal: Goal
 ) -> list[tuple[Recurrence, Parameters, Layout]]:
     kept, excess = [], None
     for form, parameters, layout in choices:
         try:
-            require_within_limits(parameters, layout, options.hide_gains, _visible_terms(form))
+            require_within_limits(parameters, layout, goal.hide_gains, _visible_terms(form))
             kept.append((form, parameters, layout))
         except MalformedError as error:
             excess = excess or error
@@ -140,8 +140,8 @@ def _servable(
 
 
 def _fit(
-    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, options: Options
-) -> Plan | None:
+    demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, goal: Goal
+) -> Program | None:
     """The best bound at these parameters. The ranges must also leave room for the error itself."""
     model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
     ranges = (
@@ -153,35 +153,32 @@ def _fit(
             for scales in model.best_scales(parameters, layout, ranges)
         ]
         bound, thresholds, worst, scales = min(
-            tried, key=lambda t: np.maximum(t[0], t[2] * options.distrust_server)[:m].max()
+            tried, key=lambda t: np.maximum(t[0], t[2] * goal.distrust_server)[:m].max()
         )
         if not np.all(np.isfinite(bound)):
             break
         strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
         largest = (model.recurrence.largest_results(ranges) + thresholds).max()
-        wraps = largest * scales.result * options.reply_factor >= parameters.capacity
+        wraps = largest * scales.result * goal.reply_factor >= parameters.capacity
         roomy = np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges))
-        if roomy and (options.monitor or not wraps):
-            program = Program(
+        if roomy and (goal.monitor or not wraps):
+            return Program(
                 recurrence=model.recurrence,
                 ports=model.recurrence.ports,
                 parameters=parameters,
                 layout=layout,
                 scales=scales,
                 ranges=ranges,
-                thresholds=thresholds if options.monitor else None,
+                thresholds=thresholds if goal.monitor else None,
                 hidden=model.hidden,
                 input_quantum=model.input_quantum,
-                rekey_every=options.rekey_every,
-                reply_factor=options.reply_factor,
-            )
-            return Plan(
+                rekey_every=goal.rekey_every,
+                reply_factor=goal.reply_factor,
                 tolerance=tolerance,
                 error_bound=float(bound[:m].max()),
-                worst_case_error=float(worst[:m].max()) if options.monitor else None,
-                distrust_server=bool(options.distrust_server),
-                _output_bound=float(bound[m : -layout.rows].max()),
-                _program=program,
+                worst_case_error=float(worst[:m].max()) if goal.monitor else None,
+                distrust_server=goal.distrust_server,
+                output_bound=float(bound[m : -layout.rows].max()),
             )
         if demand.fixed:
             break

@@ -2,38 +2,11 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from cipherloop_core.arrays import Array
 from cipherloop_core.display import html_table
-from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import SECURITY_BITS, Parameters
-from encrypted_runtime.planning.error_bound import Scales
-from encrypted_runtime.planning.recurrence import Ports, Recurrence
+from encrypted_runtime.crypto.parameters import SECURITY_BITS
+from encrypted_runtime.planning.program import Program
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Program:
-    """The plant side's whole recipe. `ranges` covers the channels, then the results.
-
-    With no monitor there are no `thresholds`, and once provisioned no `recurrence` either.
-    """
-
-    recurrence: Recurrence | None
-    ports: Ports
-    parameters: Parameters
-    layout: Layout
-    scales: Scales
-    ranges: Array
-    thresholds: Array | None
-    hidden: bool
-    input_quantum: Array | None
-    rekey_every: int | None = None
-    reply_factor: int = 1
-
-    def polynomials(self, signals: Array) -> list[Array]:
-        """A step's channels as integer polynomials, one for each batch."""
-        return self.layout.pack_inputs(np.rint(signals * self.scales.channels[:, None]))
+FIGURES = ("tolerance", "error_bound", "worst_case_error", "distrust_server")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,10 +31,6 @@ class Plan:
     worst_case_error: float | None = None
     distrust_server: bool = False
     _program: Program = field(repr=False)
-    # The same for y, while the loop is linear.
-    _output_bound: float = field(default=0.0, repr=False)
-    # How many integrators a generic F has; None for any other.
-    _integrators: int | None = field(default=None, repr=False)
 
     @property
     def scheme(self) -> str:
@@ -89,14 +58,14 @@ class Plan:
         return self._program.thresholds is not None
 
     @property
-    def _guaranteed(self) -> float:
-        """The figure that has to meet the tolerance."""
-        return max(self.error_bound, (self.worst_case_error or 0) * self.distrust_server)
+    def actuator_mixes(self) -> bool:
+        """Whether the actuator decrypts states and applies `H`, so the plant side must hold `H`."""
+        return not self._program.ports.gives_input
 
     @property
     def generic(self) -> bool:
         """Whether `F` holds only delays and integrators, and so tells a server next to nothing."""
-        return self._integrators is not None
+        return self._program.integrators is not None
 
     @property
     def ring_degree(self) -> int:
@@ -141,11 +110,15 @@ class Plan:
             return [*items, *read, ("gains G, P, H, J, Q", True)]
         if self.generic and not echo:
             items.append(
-                (f"that F is generic: delays and {self._integrators} integrator(s)", False)
+                (f"that F is generic: delays and {self._program.integrators} integrator(s)", False)
             )
         if self._program.layout.rows > 1 and not echo:
             items.append(("which states the actuator reads", False))
         return [*items, ("gains G, P, H, J, Q", self.hide_gains)]
+
+
+def plan_of(program: Program) -> Plan:
+    return Plan(**{key: getattr(program, key) for key in FIGURES}, _program=program)
 
 
 def guarantee_rows(plan: Plan) -> list[tuple[str, str]]:

@@ -10,7 +10,8 @@ import numpy as np
 from flint import arb, arb_mat, ctx, fmpq_mat
 
 from cipherloop_core import exact
-from cipherloop_core.arrays import MAX_ORDER, Array
+from cipherloop_core.arrays import Array
+from cipherloop_core.sizes import MAX_ORDER
 from encrypted_runtime.planning.recurrence import Recurrence, over_history
 from synthesis import Controller
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from cipherloop_core.arrays import Array
-from encrypted_runtime.loop.actuator import Limits
+from encrypted_runtime.loop.limits import Limits
 from plants import Plant
 from synthesis import Controller
 

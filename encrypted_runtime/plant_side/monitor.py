@@ -3,8 +3,10 @@
 import numpy as np
 
 from cipherloop_core.arrays import Array, Within
-from encrypted_runtime.planning.plan import Program
-from encrypted_runtime.plant_side.history import History, RangeError
+from encrypted_runtime.planning.program import Program
+from encrypted_runtime.plant_side.actuator import Receiver
+from encrypted_runtime.plant_side.past import Past
+from encrypted_runtime.plant_side.ranges import RangeCheck, RangeError
 
 
 class ImplausibleError(RangeError):
@@ -12,46 +14,57 @@ class ImplausibleError(RangeError):
 
 
 class Monitor:
-    """Estimates each result from the signals just seen. The estimate is compared, never applied.
+    """Wraps an actuator, and estimates each result. The estimate is compared, never applied.
 
     So no wrapped or forged value reaches the plant, and the plan needs no headroom for the worst
     case, which would cost up to a dozen bits.
     """
 
-    def __init__(self, program: Program, history: History) -> None:
-        recurrence, layout = program.recurrence, program.layout
-        assert recurrence is not None
-        self._recurrence, self._history, self._thresholds = recurrence, history, program.thresholds
-        if program.thresholds is not None:
-            self._plausible = Within(program.thresholds, layout.loops)
-        weights = np.zeros((max(layout.taps, 2), layout.rows, layout.channels + layout.rows))
-        weights[: layout.taps, :, : layout.channels] = recurrence.gains
-        weights[1 : layout.taps, :, layout.channels :] = recurrence.feedback
-        self._weights = np.hstack(list(weights))
+    estimate: Array
 
-    def pending(self) -> Array:
-        """(lags, rows, loops): what the initial state and past results add to the next ones."""
-        feedback, results = self._recurrence.feedback, self._history.past_results()[::-1]
-        pending = np.zeros((len(feedback), *results.shape[1:]))
-        left = self._recurrence.transient[self._history.steps :]
-        pending[: len(left)] = left[:, :, None]
-        for lag, result in enumerate(results):
-            pending[: len(feedback) - lag] += feedback[lag:] @ result
-        return pending
+    def __init__(self, actuator: Receiver, program: Program, past: Past) -> None:
+        law, layout = program.recurrence, program.layout
+        assert law is not None and program.thresholds is not None
+        self._actuator, self.recent, self.decrypt = actuator, actuator.recent, actuator.decrypt
+        self._transient, self._steps, self._thresholds = (
+            law.transient,
+            past.steps,
+            program.thresholds,
+        )
+        self._plausible = Within(program.thresholds, layout.loops)
+        self._ranges, width = RangeCheck.of_results(program), layout.channels + layout.rows
+        weights = np.zeros((layout.taps, layout.rows, width))
+        weights[:, :, : layout.channels], weights[1:, :, layout.channels :] = (
+            law.gains,
+            law.feedback,
+        )
+        # A block for each step, newest first, so that one product gives the estimate.
+        self._weights, blocks = (
+            np.hstack(list(weights)),
+            np.zeros((layout.taps, width, layout.loops)),
+        )
+        for block, *step in zip(blocks[1:], past.signals[::-1], past.results[::-1], strict=False):
+            block[:] = np.concatenate(step)
+        self._values = blocks.reshape(-1, layout.loops)
+        self._signals, self._results = np.split(blocks[0], [layout.channels])
+        self._older, self._newer = blocks[1:], blocks[:-1]
 
-    def estimate(self) -> Array:
-        """From the signals that the history holds for this step."""
-        estimate, step = self._weights.dot(self._history.values), self._history.steps
-        if step < len(self._recurrence.transient):
-            estimate += self._recurrence.transient[step, :, None]
-        return estimate
+    def expect(self, signals: Array) -> None:
+        self._signals[:] = signals
+        self.estimate = self._weights.dot(self._values)
+        if self._steps < len(self._transient):
+            self.estimate += self._transient[self._steps, :, None]
+        self._ranges.require(self.estimate, "would be")
 
-    def verify(self, results: Array, estimate: Array) -> None:
-        if not self._plausible(results - estimate):
-            assert self._thresholds is not None
-            gaps = np.abs(results - estimate)
+    def accept(self, results: Array) -> None:
+        if not self._plausible(results - self.estimate):
+            gaps = np.abs(results - self.estimate)
             row, loop = np.argwhere(~(gaps <= self._thresholds[:, None]))[0]
             raise ImplausibleError(
                 f"the reply is {gaps[row, loop]:.3g} away from what the recent signals imply, "
                 f"where encryption explains at most {self._thresholds[row]:.3g}"
             )
+        self._actuator.accept(results)
+        self._results[:] = results
+        self._older[:] = self._newer
+        self._steps += 1

@@ -1,6 +1,6 @@
 """Turn a program and the plant side's recent signals into what the evaluator is told."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ from encrypted_runtime.crypto.scheme import new_ciphertext
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.crypto.secret.product_keys import evaluation_keys
 from encrypted_runtime.link.setup import Sealed, Setup
-from encrypted_runtime.planning.plan import Program
-from encrypted_runtime.plant_side.history import History
-from encrypted_runtime.plant_side.monitor import Monitor
+from encrypted_runtime.planning.program import Program
+from encrypted_runtime.plant_side.past import Past
 
 
 def make_setup(
-    program: Program, history: History, key: SecretKey, encrypt: Callable[[Array], Sealed]
+    program: Program, past: Past, key: SecretKey, encrypt: Callable[[Array], Sealed]
 ) -> Setup[Sealed]:
     """The work of whoever holds the controller, once for each key."""
     layout, scales, recurrence = program.layout, program.scales, program.recurrence
@@ -27,14 +26,8 @@ def make_setup(
         if not first.any():
             # A result must be a real ciphertext, even if all its gains are zero.
             first[layout.span - 1] = 1
-    if program.thresholds is None:
-        left, results = recurrence.transient[history.steps :], history.past_results()
-        transient = np.repeat(left[:, :, None], layout.loops, axis=2)
-    else:
-        transient = Monitor(program, history).pending()
-        results = transient[:0]
     hidden_gains = [encrypt(gain) for gain in gains if program.hidden]
-    feedback, keys, modulus = recurrence.feedback, [], key.scheme.modulus
+    feedback, keys = recurrence.feedback, []
     if layout.hidden_feedback:
         factors = layout.pack_feedback(feedback, recurrence.following)
         keys = evaluation_keys(key, layout.automorphisms, factors)
@@ -47,20 +40,41 @@ def make_setup(
         keys=keys,
         hidden_gains=hidden_gains,
         visible_gains=[] if program.hidden else gains,
-        past_inputs=[list(map(encrypt, program.polynomials(w))) for w in history.past_signals()],
-        transient=seal_transient(program, transient, modulus, encrypt),
-        past_results=seal_results(program, results, modulus, encrypt),
+        past_inputs=[list(map(encrypt, program.polynomials(w))) for w in past.signals],
+        **seal_state(program, past, key, encrypt),
     )
 
 
+def seal_state(
+    program: Program,
+    past: Past,
+    key: SecretKey,
+    encrypt: Callable[[Array], Sealed],
+    left: Sequence[Sequence[Sealed]] | None = None,
+) -> dict[str, Any]:
+    """A setup's `transient` and `past_results`. What is `left` of an earlier one may serve again.
+
+    Only a plant side with a monitor evaluates the law, to work out what its last results add.
+    """
+    law, loops, modulus = program.recurrence, program.layout.loops, key.scheme.modulus
+    assert law is not None
+    if program.thresholds is not None:
+        return {"transient": _seal_transient(program, past.pending(law, loops), modulus, encrypt)}
+    if left is None:
+        values = np.repeat(law.transient[past.steps :, :, None], loops, axis=2)
+        left = _seal_transient(program, values, modulus, encrypt)
+    results = seal_results(program, past.recirculating(program), modulus, encrypt)
+    return {"transient": left, "past_results": results}
+
+
 def seal_results(
-    program: Program, values: Array, modulus: int, encrypt: Callable[[Array], Sealed]
+    program: Program, values: Iterable[Array], modulus: int, encrypt: Callable[[Array], Sealed]
 ) -> list[list[Sealed]]:
     """`values` is (steps, rows, loops), in the units of the results."""
     return [list(map(encrypt, _polynomials(program, step, modulus))) for step in values]
 
 
-def seal_transient(
+def _seal_transient(
     program: Program, values: Array, modulus: int, encrypt: Callable[[Array], Sealed]
 ) -> list[list[Sealed]]:
     """The same; but under a hidden feedback each also carries its share of the following result."""

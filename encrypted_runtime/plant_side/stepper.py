@@ -1,7 +1,6 @@
-"""Sensor, evaluator and actuator, joined into one controller."""
+"""Sensor, link and actuator, joined into one controller."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from time import perf_counter
 
 import numpy as np
@@ -11,81 +10,84 @@ from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.secret.key import SecretKey
-from encrypted_runtime.link.client import Remote
+from encrypted_runtime.link.link import DirectLink, Link, closed_on_failure
+from encrypted_runtime.link.remote import Remote
+from encrypted_runtime.link.session import Session
 from encrypted_runtime.loop.conditions import rounded
-from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.connections import Link, LocalLink, Provision, RemoteLink
-from encrypted_runtime.plant_side.endpoints import Actuator
-from encrypted_runtime.plant_side.history import History
+from encrypted_runtime.loop.limits import OperatingPoint
+from encrypted_runtime.planning.program import Program
+from encrypted_runtime.plant_side import handover
+from encrypted_runtime.plant_side.actuator import Actuator, Receiver
 from encrypted_runtime.plant_side.monitor import Monitor
+from encrypted_runtime.plant_side.past import Past
+from encrypted_runtime.plant_side.sensor import Sensor
 from encrypted_runtime.plant_side.timing import Stopwatch
+from encrypted_runtime.server.in_process import InProcess
+
+_START = Past()
 
 
 class EncryptedStepper:
-    """Runs a plan under fresh keys, which never leave this process, or under a provisioned one.
+    """Passes each step's messages from the sensor over the link to the actuator.
 
-    `on_the_way` may change each step's replies, as a dishonest server would. `in_step` is true if
-    the evaluator may have moved on without the plant side.
+    `in_step` is true if the evaluator may have moved on without the plant side. `on_the_way` may be
+    replaced, to change each step's replies as a dishonest server would.
     """
+
+    sensor: Sensor
+    actuator: Receiver
 
     def __init__(
         self,
-        plan: Plan,
-        remote: Remote | None,
-        references: int,
-        earlier: "EncryptedStepper | None" = None,
-        provision: Provision | None = None,
+        program: Program,
+        rest: OperatingPoint,
+        link: Link,
+        new_key: Callable[[], tuple[SecretKey, handover.Handover]],
+        past: Past = _START,
     ) -> None:
-        """It goes on from where an `earlier` one stands. See `History` for `references`."""
-        program = self._program = plan._program
-        self.scheme = provision.key.scheme if provision else open_scheme(program.parameters)
-        self._ports, self.history = program.ports, History(program, references)
-        self._gives_input = program.ports.gives_input
-        self._monitor = Monitor(program, self.history) if plan.monitor else None
-        if earlier:
-            earlier._get_ready()
-            self.history.take_over(earlier.history)
-        self.link: Link = (
-            RemoteLink(program, self.history, remote, provision)
-            if remote
-            else LocalLink(program, self.history)
-        )
-        # The operating point's input: it is the absolute one that is rounded.
-        self.rest: Array | float = 0.0
-        self.on_the_way: Callable[[list[Ciphertext]], list[Ciphertext]] | None = None
-        self.step_time, self.latency, self._provision = Stopwatch(), Stopwatch(), provision
-        self.key_changes, self._ahead_s, self.in_step, self._closed = 0, 0.0, False, False
-        try:
-            self._start()
-        except BaseException:
-            self.close()
-            raise
+        """It goes on from `past`. The first setup is sent; `session` can wait for the answer."""
+        self._program, self._rest, self._new_key = program, rest, new_key
+        self.link, self.session = link, Session(link, handover.require_same_seal)
+        self._mixes, self.steps = not program.ports.gives_input, past.steps
+        self.on_the_way: Callable[[Sequence[Ciphertext]], Sequence[Ciphertext]] = list
+        self.step_time, self.latency, self._ahead_s = Stopwatch(), Stopwatch(), 0.0
+        self.key_changes, self._keyed_at, self.in_step, self._closed = 0, past.steps, False, False
+        self._begin(past)
+
+    @property
+    def past(self) -> Past:
+        return Past(self.steps, tuple(self.sensor.recent), tuple(self.actuator.recent))
+
+    @property
+    def traffic(self) -> tuple[int, int]:
+        """The size of a step's messages, out and back."""
+        return self._handover.traffic(*self.session.latest) if self.session.latest else (0, 0)
 
     def prepare(self) -> None:
         start = perf_counter()
-        self._get_ready()
-        self.link.prepare()
+        self.get_ready()
+        self.sensor.prepare()
+        self.link.idle()
         self._ahead_s += perf_counter() - start
 
     def advance(self, y: Array, r: Array) -> Array:
-        start, history, monitor = perf_counter(), self.history, self._monitor
-        self._get_ready()
-        self._enter(y, r)
-        history.results[:] = estimate = monitor.estimate() if monitor else history.last_results
-        history.check("would be")
+        start = perf_counter()
+        self.get_ready()
+        sensor, actuator, program = self.sensor, self.actuator, self._program
+        signals = sensor.read(y, r)
+        actuator.expect(signals)
         self.in_step = True
-        replies = self.link.exchange(history.signals)
-        results = self._actuator.decrypt(self.on_the_way(replies) if self.on_the_way else replies)
-        history.results[:] = results
-        if monitor:
-            monitor.verify(results, estimate)
-        history.check("decrypts to")
-        history.advance()
-        self.link.accept()
-        self.in_step = False
-        u = results if self._gives_input else self._ports.output.dot(results)
-        if self._program.input_quantum is not None:
-            u = rounded(u + self.rest, self._program.input_quantum) - self.rest
+        sent = sensor.encrypt(signals)
+        answer = self.session.step(self.steps, sent, self._set_up, sensor.prepare)
+        results = actuator.decrypt(self.on_the_way(self._handover.replies(answer)))
+        actuator.accept(results)
+        sensor.confirm(signals, results)
+        self._handover.sent(sent)
+        self.steps, self.in_step = self.steps + 1, False
+        u = program.ports.output.dot(results) if self._mixes else results
+        if program.input_quantum is not None:
+            # It is the absolute input that is rounded.
+            u = rounded(u + self._rest.u[:, None], program.input_quantum) - self._rest.u[:, None]
         latency_s = perf_counter() - start
         self.latency.add(latency_s)
         self.step_time.add(latency_s + self._ahead_s)
@@ -94,58 +96,70 @@ class EncryptedStepper:
 
     def expected_input(self, r: Array) -> Array:
         """Only the simulation of a plant with feedthrough asks for this."""
-        self._enter(np.zeros((self._ports.outputs, r.shape[1])), r)
-        return self._ports.output @ self._law.estimate()
+        ports, law = self._program.ports, self._program.recurrence
+        assert law is not None
+        signals = self.sensor.signals(np.zeros((ports.outputs, r.shape[1])), r)
+        return ports.output @ self.past.next_results(law, signals)
 
-    def resume(self) -> None:
-        """Go on from the last step that ended well."""
-        if self.in_step and not self._closed:
-            self.link.resume()
-            self.in_step = False
-
-    def reset(self) -> None:
-        """Go on from the controller's initial state."""
-        if not self._closed:
-            self.history.clear()
-            self._keyed_at, self.in_step = 0, True
-            if self._provision:
-                self.link.resume()
-            else:
-                self._start()
-            self.in_step = False
-
-    def close(self) -> None:
-        self._closed = True
-        self.link.close()
-
-    @cached_property
-    def _law(self) -> Monitor:
-        return Monitor(self._program, self.history)
-
-    def _get_ready(self) -> None:
+    def get_ready(self) -> None:
+        """Raise unless a step can be made. Change the key, if that is due."""
         if self._closed:
             raise InfeasibleError("this controller was closed. Make a new one.")
         if self.in_step:
             raise InfeasibleError(
                 "this controller failed in mid-step. Call resume() or reset(), or make a new one."
             )
-        if self.history.steps - self._keyed_at == self._program.rekey_every:
-            self._start()
-            self.key_changes += 1
+        if self.steps - self._keyed_at == self._program.rekey_every:
+            self._begin(self.past)
+            self.session.await_ready()
+            self._keyed_at, self.key_changes = self.steps, self.key_changes + 1
 
-    def _start(self) -> None:
-        key = self._provision.key if self._provision else SecretKey(self.scheme)
-        self._actuator = Actuator(self._program, key)
-        self.link.start(key)
-        self._keyed_at = self.history.steps
+    def resume(self) -> None:
+        """Go on from the last step that ended well."""
+        if self.in_step and not self._closed:
+            self._set_up()
+            self.in_step = False
 
-    def _enter(self, y: Array, r: Array) -> None:
-        references = self._ports.references
-        parts = [y, r[references]] if len(references) else [y]
-        if self._ports.echo:
-            # The actuator's last input rides in the same ciphertext as the new measurement.
-            parts.append(self.history.last_results)
-        if len(parts) == 1:
-            self.history.signals[:] = y
-        else:
-            np.concatenate(parts, out=self.history.signals)
+    def reset(self, wait: bool) -> None:
+        """Go on from the controller's initial state, and perhaps `wait` until the evaluator has."""
+        if not self._closed:
+            self.steps, self._keyed_at, self.in_step = 0, 0, True
+            self._begin(_START)
+            if wait:
+                self.session.await_ready()
+            self.in_step = False
+
+    def close(self) -> None:
+        self._closed = True
+        self.session.close(self.steps)
+
+    def _begin(self, past: Past) -> None:
+        """New roles under a new key."""
+        program, (key, self._handover) = self._program, self._new_key()
+        self.sensor = Sensor(program, self._handover.new_pad, len(self._rest.r), past)
+        self.actuator = Actuator(program, key, past)
+        if program.thresholds is not None:
+            self.actuator = Monitor(self.actuator, program, past)
+        self.session.set_up(*self._handover.setup(past), past.steps)
+
+    def _set_up(self) -> None:
+        if not self.session.is_setting_up(self.steps):
+            self.session.set_up(*self._handover.setup(self.past), self.steps)
+
+
+def under_fresh_keys(
+    program: Program, rest: OperatingPoint, remote: Remote | None, past: Past = _START
+) -> EncryptedStepper:
+    """A stepper whose keys never leave this process, and whose evaluator is ready."""
+    scheme = open_scheme(program.parameters)
+    link: Link = remote.open_link() if remote else DirectLink(InProcess(scheme))
+    form = handover.AsBytes if link.carries_bytes else handover.AsObjects
+
+    def new_key() -> tuple[SecretKey, handover.Handover]:
+        key = SecretKey(scheme)
+        return key, form(program, key)
+
+    with closed_on_failure(link):
+        stepper = EncryptedStepper(program, rest, link, new_key, past)
+        stepper.session.await_ready()
+    return stepper

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
-from encrypted_runtime.loop.actuator import Limits, OperatingPoint
+from encrypted_runtime.loop.limits import Limits, OperatingPoint
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,15 @@ from typing import Self
 
 import zmq
 
-from cipherloop_core.arrays import as_count, as_positive
-from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InfeasibleError
-from encrypted_runtime.link.address import DEFAULT_ADDRESS, checked_address, resolved, split
+from cipherloop_core.options import constructing
+from encrypted_runtime.link.address import checked_address, resolved, split
 from encrypted_runtime.link.credentials import load_credentials
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
 from encrypted_runtime.link.tcp import keep_alive
 from encrypted_runtime.server.dispatcher import Dispatcher, log
 from encrypted_runtime.server.doorkeeper import Authenticator, Reaper
+from encrypted_runtime.server.options import Serving
 from encrypted_runtime.server.provisioned import load_provisioned
 
 _TICK_S = 0.1
@@ -27,33 +27,13 @@ class Server:
 
     It listens from the moment it is made, and answers during `run`. It logs to the
     ``cipherloop.server`` logger: plants coming and going, and never a signal.
-
-    Parameters
-    ----------
-    keys
-        The ``server`` folder from `create_credentials`, or from `provision`.
-    listen
-        ``tcp://HOST:PORT``. With ``*`` for the port, a free one is taken; see `address`.
-    max_plants
-        Further plants are refused.
-    idle_s
-        A plant that is silent for this long is forgotten. If it returns, it rebuilds its state.
     """
 
-    def __init__(
-        self,
-        keys: PathLike,
-        listen: str = DEFAULT_ADDRESS,
-        *,
-        max_plants: int = 16,
-        idle_s: float = 60.0,
-    ) -> None:
-        credentials, listen = load_credentials(keys, "server"), checked_address(listen, True)
-        self._dispatcher = Dispatcher(
-            as_count("the number of plants", max_plants, 1024),
-            as_positive("the idle time", idle_s),
-            load_provisioned(keys),
-        )
+    @constructing(Serving)
+    def __init__(self, options: Serving) -> None:
+        credentials = load_credentials(options.keys, "server")
+        listen, provisioned = checked_address(options.listen, True), load_provisioned(options.keys)
+        self._dispatcher = Dispatcher(options.max_plants, options.idle_s, provisioned)
         # What is not a host's name is left to ZeroMQ: a star, or an interface.
         number = listen if "//*" in listen else next(iter(resolved(listen)), listen)
         self._stopping, self._context = threading.Event(), zmq.Context()
@@ -64,7 +44,7 @@ class Server:
         socket.router_handover, socket.handshake_ivl = True, 5000
         socket.linger, socket.rcvtimeo, socket.ipv6 = 0, int(1e3 * _TICK_S), "[" in number
         keep_alive(socket)
-        self._reaper = Reaper(socket, max(float(idle_s), _LEAST_SILENCE_S))
+        self._reaper = Reaper(socket, max(options.idle_s, _LEAST_SILENCE_S))
         try:
             socket.bind(number)
         except zmq.ZMQError as error:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, Literal, TypeAlias
@@ -15,7 +15,8 @@ from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.schema import Schema
 from encrypted_runtime.crypto.parameters import STATE_UNIT
 from encrypted_runtime.crypto.scheme import Ciphertext, Scheme, new_ciphertext
-from encrypted_runtime.planning.plan import Program
+from encrypted_runtime.planning.program import Program
+from encrypted_runtime.simulation.figures import AttackOutcome
 from plants import Plant
 
 _LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
@@ -25,7 +26,7 @@ _LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
 class Reply:
     """One step's encrypted result, which an attack can change and keep, but not read."""
 
-    _parts: list[Ciphertext] = field(repr=False)
+    _parts: Sequence[Ciphertext] = field(repr=False)
     _scheme: Scheme = field(repr=False)
     _program: Program = field(repr=False)
     # What it is still to be multiplied by.
@@ -54,6 +55,10 @@ class Reply:
                 f"a reply cannot be multiplied by {factor}. Give a whole number, not 0."
             )
         return Reply(self._parts, self._scheme, self._program, total)
+
+    def ciphertexts(self) -> Sequence[Ciphertext]:
+        """For cipherloop's own use: what the actuator is given."""
+        return self._parts if self._factor == 1 else self._multiplied()
 
     def _multiplied(self) -> list[Ciphertext]:
         plain = self._scheme.encode(np.array([float(abs(self._factor))]))
@@ -90,8 +95,8 @@ class Attacker:
         self._tamper = attack if callable(attack) else self._read(attack, plant)
 
     def on_the_way(
-        self, scheme: Scheme, program: Program, parts: list[Ciphertext]
-    ) -> list[Ciphertext]:
+        self, scheme: Scheme, program: Program, parts: Sequence[Ciphertext]
+    ) -> Sequence[Ciphertext]:
         honest = Reply(parts, scheme, program, Fraction(self.reply_factor))
         reply = self._tamper(self._step * self._period_s, honest)
         if not isinstance(reply, Reply):
@@ -99,7 +104,13 @@ class Attacker:
         if reply is not honest and self.began is None:
             self.began = self._step
         self._step += 1
-        return reply._parts if reply._factor == 1 else reply._multiplied()
+        return reply.ciphertexts()
+
+    def outcome(self, caught_at: int | None) -> AttackOutcome:
+        began_s, caught_s = (
+            None if step is None else step * self._period_s for step in (self.began, caught_at)
+        )
+        return AttackOutcome(kind=self.kind, began_s=began_s, caught_s=caught_s)
 
     @located("attack")
     def _read(self, keys: Mapping[str, Any], plant: Plant) -> Tamper:

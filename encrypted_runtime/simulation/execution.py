@@ -1,30 +1,29 @@
 """Plan an encrypted loop, and run it beside its baselines."""
 
 import math
-from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import WriteError
 from cipherloop_core.threads import one_thread
-from encrypted_runtime.link.client import Remote
+from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.planning.for_a_run import plan_run
-from encrypted_runtime.planning.options import Options
-from encrypted_runtime.planning.plan import Plan
-from encrypted_runtime.plant_side.history import RangeError
-from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.planning.goal import Goal
+from encrypted_runtime.planning.plan import plan_of
+from encrypted_runtime.plant_side.ranges import RangeError
+from encrypted_runtime.plant_side.stepper import EncryptedStepper, under_fresh_keys
 from encrypted_runtime.plant_side.timing import Pacer
 from encrypted_runtime.simulation.attacks import Attacker
-from encrypted_runtime.simulation.record import AttackOutcome
-from encrypted_runtime.simulation.recorder import Recorder, require_recordable
-from encrypted_runtime.simulation.run import Run, RunInterrupted, RunStoppedError
+from encrypted_runtime.simulation.lockstep import Lockstep, require_recordable
+from encrypted_runtime.simulation.options import Conduct
+from encrypted_runtime.simulation.result import Run, RunInterrupted, RunStoppedError
 from encrypted_runtime.simulation.verdict import Judge
 from plants import Plant
 from synthesis import Controller
@@ -34,105 +33,81 @@ _DAMAGE_ROOM = 10
 _BASELINE_LEAD = 128
 
 
-@dataclass(frozen=True, kw_only=True)
-class Conduct:
-    """How a run is carried out and watched. `simulate` documents the fields."""
-
-    remote: Remote | None = None
-    attacker: Attacker | None = None
-    realtime: bool = False
-    record_states: bool = False
-    trajectory_file: PathLike | None = None
-    progress: Callable[[int, int], None] | None = None
-    planning_progress: Callable[[int, int], None] | None = None
-    on_start: Callable[[Plan], None] | None = None
-
-
 @one_thread()
 def execute(
-    model: Plant, controller: Controller, conditions: Conditions, options: Options, how: Conduct
+    model: Plant, controller: Controller, conditions: Conditions, goal: Goal, how: Conduct
 ) -> Run:
     require_recordable(conditions, 2 + bool(controller.original), how.record_states)
+    attacker = None if how.attack is None else Attacker(how.attack, model)
+    goal = replace(goal, reply_factor=attacker.reply_factor) if attacker else goal
+    room = _DAMAGE_ROOM if attacker and not goal.monitor else 1
+    program, unbounded = plan_run(model, controller, conditions, goal, how.planning_progress, room)
     running, judge = conditions.running(controller), Judge(model, controller, conditions)
-    attacker, caught = how.attacker, False
-    room = _DAMAGE_ROOM if attacker and not options.monitor else 1
-    plan, unbounded = plan_run(model, controller, conditions, options, how.planning_progress, room)
-    with closing(EncryptedStepper(plan, how.remote, controller.references)) as stepper:
-        stepper.rest = conditions.rest.u[:, None]
+    with closing(under_fresh_keys(program, conditions.rest, how.remote)) as stepper:
         if attacker:
-            stepper.on_the_way = partial(attacker.on_the_way, stepper.scheme, plan._program)
+            stepper.on_the_way = partial(
+                attacker.on_the_way, open_scheme(program.parameters), program
+            )
         loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
         if controller.original:
             loops.append(Loop(conditions, conditions.running(controller.original)))
         lead = 1 if how.realtime or conditions.nonlinear else _BASELINE_LEAD
-        recorder = Recorder(conditions, loops, how.record_states, how.trajectory_file, lead)
+        lockstep = Lockstep(conditions, loops, how.record_states, how.trajectory_file, lead)
         if how.on_start:
-            how.on_start(plan)
+            how.on_start(plan_of(program))
         pacer = Pacer(conditions.plant.dt) if how.realtime else None
-        bound, interrupted = math.inf if unbounded or attacker else plan.error_bound, False
+        bound = math.inf if unbounded or attacker else program.error_bound
+        caught = interrupted = False
         try:
             try:
-                with closing(recorder):
-                    stopped = _drive(stepper, recorder, conditions.steps, bound, pacer, how)
+                with closing(lockstep):
+                    stopped = _drive(stepper, lockstep, bound, pacer, how)
                 if not (stopped or (attacker and attacker.began is not None)):
-                    stopped = judge.at_the_end(recorder, unbounded, plan.tolerance)
+                    stopped = judge.at_the_end(lockstep, unbounded, program.tolerance)
             except RangeError as error:
-                reason = f"stopped at step {recorder.steps}: {error}"
+                reason = f"stopped at step {lockstep.steps}: {error}"
                 if caught := bool(attacker and attacker.began is not None):
                     stopped = f"the attack was caught, and the run {reason}. It was not applied."
                 else:
                     stopped = judge.after_a_stop(loops[0], unbounded, reason, bool(how.remote))
             except (LinkError, WriteError) as error:
-                stopped = f"stopped at step {recorder.steps}: {error}"
+                stopped = f"stopped at step {lockstep.steps}: {error}"
         except KeyboardInterrupt:
-            stopped, interrupted = f"interrupted at step {recorder.steps}.", True
-    trajectories, errors, outline = recorder.kept()
+            stopped, interrupted = f"interrupted at step {lockstep.steps}.", True
+    remarks = (*conditions.warnings, *_remarks(loops[0], conditions))
     run = Run(
         plant=model,
         actual_plant=None if conditions.plant is model else conditions.plant,
         controller=controller,
-        plan=plan,
-        loops=conditions.loops,
-        steps=recorder.steps,
-        encrypted=trajectories[0],
-        plain=trajectories[1],
-        original=trajectories[2] if controller.original else None,
-        envelope=(trajectories[-2], trajectories[-1]) if conditions.loops > 1 else None,
-        step_ms=stepper.step_time.timing(),
-        latency_ms=stepper.latency.timing(),
-        bytes_sent=stepper.link.traffic[0],
-        bytes_received=stepper.link.traffic[1],
-        resends=stepper.link.resends,
-        rebuilds=stepper.link.rebuilds,
-        key_changes=stepper.key_changes,
+        plan=plan_of(program),
         missed_deadlines=pacer.missed if pacer else None,
         unbounded=unbounded,
         stopped=stopped,
-        max_input_error=recorder.error,
-        max_output_gap=float(recorder.gaps.max()),
-        saturated_steps=loops[0].saturated_steps,
-        attack=None
-        if attacker is None
-        else AttackOutcome(
-            kind=attacker.kind,
-            began_s=None if attacker.began is None else attacker.began * model.dt,
-            caught_s=recorder.steps * model.dt if caught else None,
-        ),
-        _conditions=conditions,
-        _step_errors=errors,
-        _file=recorder.file,
-        _outline=outline,
-        _remarks=(*conditions.warnings, *_remarks(loops[0], conditions)),
+        attack=attacker.outcome(lockstep.steps if caught else None) if attacker else None,
+        **lockstep.figures(remarks),
+        **_costs(stepper),
     )
     if stopped:
         raise (RunInterrupted if interrupted else RunStoppedError)(stopped, run)
     return run
 
 
+def _costs(stepper: EncryptedStepper) -> dict[str, Any]:
+    sent, received = stepper.traffic
+    return {
+        "step_ms": stepper.step_time.timing(),
+        "latency_ms": stepper.latency.timing(),
+        "bytes_sent": sent,
+        "bytes_received": received,
+        "resends": stepper.link.resends,
+        "rebuilds": stepper.session.rebuilds,
+        "key_changes": stepper.key_changes,
+    }
+
+
 def _drive(
     stepper: EncryptedStepper,
-    recorder: Recorder,
-    steps: int,
+    lockstep: Lockstep,
     bound: float,
     pacer: Pacer | None,
     how: Conduct,
@@ -140,11 +115,11 @@ def _drive(
     """Says so if the error broke its bound."""
     # A baseline may diverge too, and that is for the range check to report.
     with np.errstate(over="ignore", invalid="ignore"):
-        for step in range(steps):
+        for step in range(how.steps):
             stepper.prepare()
             if pacer:
                 pacer.wait()
-            if (error := recorder.step()) > bound:
+            if (error := lockstep.step()) > bound:
                 return (
                     f"stopped at step {step}: the error in u, {error:.3g}, broke its bound of "
                     f"{bound:.3g}.{' Check the server.' * bool(how.remote)}"
@@ -152,7 +127,7 @@ def _drive(
             if pacer:
                 pacer.step_done()
             if how.progress and (pacer or step % 32 == 0):
-                how.progress(step, steps)
+                how.progress(step, how.steps)
     return None
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.display import html_text, printable
-from encrypted_runtime.simulation.record import RunRecord
+from encrypted_runtime.simulation.figures import RunRecord
 from encrypted_runtime.simulation.tables import input_name
 
 STYLES: dict[str, dict[str, Any]] = {
@@ -67,7 +67,7 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
         starts = np.arange(0, len(low), max(len(low) // _BUCKETS, 1))
         band = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
         label = f"all {run.loops:,} loops"
-        t = run._steps_of(starts) * run.plant.dt
+        t = run.details.times(starts)
         axes.fill_between(t, *band, color="#b5d3f5", linewidth=0, label=label)
     for label, trajectory in loops.items():
         if trajectory is not None:
@@ -75,14 +75,11 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
             axes.plot(
                 t, np.where(np.abs(values) < 1e100, values, np.nan), label=label, **STYLES[label]
             )
-    reference, rest, limits = (
-        run._conditions.reference,
-        run._conditions.rest,
-        run._conditions.limits,
-    )
+    c = run.details.conditions
+    reference, rest, limits = c.reference, c.rest, c.limits
     comparable = signal == "y" and reference.values.shape[1] == run.plain.y.shape[1]
     if comparable and reference.values[:, index].any():
-        line = _thinned(run, lambda rows: run._reference_at(rows)[:, index])
+        line = _thinned(run, lambda rows: run.details.reference(rows)[:, index])
         axes.plot(*line, label="reference", **STYLES["reference"])
     if signal == "u" and limits:
         edges = np.append(limits.low[index], limits.high[index]) + rest.u[index]
@@ -96,7 +93,7 @@ def draw_signal(axes: Axes, run: RunRecord, signal: str, index: int) -> None:
 
 
 def draw_error(axes: Axes, run: RunRecord) -> None:
-    t, errors = _thinned(run, run._errors)
+    t, errors = _errors(run)
     axes.plot(
         t,
         np.where((errors > 0) & (errors < 1e100), errors, np.nan),
@@ -115,8 +112,8 @@ def draw_error(axes: Axes, run: RunRecord) -> None:
 
 def draw_comparison(axes: Axes, run: RunRecord) -> None:
     """Each set-up's error under the same attack, with a cross where it was caught."""
-    for number, (name, other) in enumerate(run._compared):
-        t, errors = _thinned(other, other._errors)
+    for number, (name, other) in enumerate(run.details.compared):
+        t, errors = _errors(other)
         axes.semilogy(
             t, np.where(errors > 0, errors, np.nan), f"C{number}", linewidth=0.8, label=name
         )
@@ -149,6 +146,12 @@ def label_axes(axes: Axes, name: str, across: str = "time (s)") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def _errors(run: RunRecord) -> tuple[Array, Array]:
+    if run.details.step_errors is not None:
+        return _thinned(run, run.details.step_errors.__getitem__)
+    return _thinned(run, lambda rows: np.abs(run.encrypted.u[rows] - run.plain.u[rows]).max(axis=1))
+
+
 def _thinned(run: RunRecord, values_at: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Times and values of a long signal's extremes, which look the same as the whole of it."""
     count = len(run.encrypted.u)
@@ -160,4 +163,4 @@ def _thinned(run: RunRecord, values_at: Callable[[Array], Array]) -> tuple[Array
             values = values_at(np.arange(start, min(start + width, count)))
             kept += [start + values.argmin(), start + values.argmax()]
         rows = np.unique(kept)
-    return run._steps_of(rows) * run.plant.dt, values_at(rows)
+    return run.details.times(rows), values_at(rows)

@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from encrypted_runtime.planning.plan import plan_rows, worst_case_row
-from encrypted_runtime.simulation.record import RunRecord
+from encrypted_runtime.simulation.figures import RunRecord
 from plants import Plant
 
 Rows: TypeAlias = list[tuple[str, str]]
@@ -32,7 +32,7 @@ def error_rows(run: RunRecord) -> Rows:
         worst_case_row(run.plan, run.unbounded),
         *([("attack", str(run.attack))] if run.attack else []),
         (f"largest gap in {gap_name(run)}", f"{run.max_output_gap:.3g}"),
-        *[("steps at a limit", f"{run.saturated_steps:,}")] * bool(run._conditions.limits),
+        *[("steps at a limit", f"{run.saturated_steps:,}")] * bool(run.details.conditions.limits),
     ]
 
 
@@ -49,7 +49,7 @@ def comparison_rows(run: RunRecord) -> list[tuple[str, ...]]:
                 worst_case_row(r.plan, r.unbounded)[1],
                 f"{r.max_output_gap:.3g}",
             )
-            for name, r in run._compared
+            for name, r in run.details.compared
         ),
     ]
 

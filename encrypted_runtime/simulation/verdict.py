@@ -9,7 +9,7 @@ from cipherloop_core.display import radius_text
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.planning.for_a_run import UNSTABLE
-from encrypted_runtime.simulation.recorder import Recorder
+from encrypted_runtime.simulation.lockstep import Lockstep
 from plants import Plant
 from synthesis import Controller
 from synthesis.certificate.closed_loop import ClosedLoop
@@ -45,22 +45,22 @@ class Judge:
         too = " The original controller loses this loop too." * bool(self.controller.original)
         return f"{reason}. {cause}{too}"
 
-    def at_the_end(self, recorder: Recorder, unbounded: str | None, tolerance: float) -> str | None:
+    def at_the_end(self, lockstep: Lockstep, unbounded: str | None, tolerance: float) -> str | None:
         """What is wrong with a run that made all its steps, if anything."""
-        c, late = self.conditions, recorder.late_gaps
+        c, late = self.conditions, lockstep.late_gaps
         if unbounded == UNSTABLE:
             alone = f"{self._lost_alone}: " * self._own_is_stable()
             return f"{alone}{self._instability}.{self._way_out if alone else ''}"
         # Two stable linear loops are both held, however they differ.
         if (
             c.is_linear
-            or not recorder.reach.any()
-            or np.all(late <= _APART * _moves(recorder.reach))
+            or not lockstep.reach.any()
+            or np.all(late <= _APART * _moves(lockstep.reach))
         ):
             return None
         if (own := self._strays(self._own, c.steps).max()) >= _HELD:
             return None
-        if recorder.error > tolerance or (
+        if lockstep.error > tolerance or (
             self.controller.original
             and self._strays(self.controller, c.steps).max() > _FURTHER * own
         ):

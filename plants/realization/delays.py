@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cipherloop_core.arrays import MAX_ORDER, Array, as_array
+from cipherloop_core.arrays import Array, as_array
 from cipherloop_core.errors import InputError
+from cipherloop_core.sizes import MAX_ORDER
 from plants.realization.model import ZERO, Entries
 from plants.realization.sampling import whole
 

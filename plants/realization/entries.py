@@ -6,8 +6,9 @@ import numpy as np
 from flint import fmpq_poly
 
 from cipherloop_core import exact
-from cipherloop_core.arrays import MAX_ORDER, Array, as_number, as_vector, require_at_most
+from cipherloop_core.arrays import Array, as_number, as_vector, require_at_most
 from cipherloop_core.errors import InputError
+from cipherloop_core.sizes import MAX_ORDER
 from plants.realization.model import ZERO, Entries, Entry, Matrices
 
 # Roots that another program computed are conjugate, or real, to about this share of their size.

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from cipherloop_core.arrays import (
-    MAX_ORDER,
-    MAX_SIGNALS,
     Array,
     as_array,
     as_matrix,
@@ -18,6 +16,7 @@ from cipherloop_core.arrays import (
     require_at_most,
 )
 from cipherloop_core.errors import InputError, located
+from cipherloop_core.sizes import MAX_ORDER, MAX_SIGNALS
 from plants.realization.entries import from_fraction, from_roots
 from plants.realization.model import Entries, Entry, Matrices
 

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from cipherloop_core import exact
-from cipherloop_core.arrays import MAX_MAGNITUDE, MAX_ORDER, Array, require_at_most
+from cipherloop_core.arrays import Array, require_at_most
 from cipherloop_core.errors import InfeasibleError, InputError
+from cipherloop_core.sizes import MAX_MAGNITUDE, MAX_ORDER
 from plants.realization import check, rounding
 from plants.realization.check import Mismatch
 from plants.realization.delays import describe_delays, separations, spread

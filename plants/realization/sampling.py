@@ -10,8 +10,9 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 from scipy.linalg import expm, matrix_balance
 
-from cipherloop_core.arrays import MAX_MAGNITUDE, MAX_ORDER, Array, require_at_most
+from cipherloop_core.arrays import Array, require_at_most
 from cipherloop_core.errors import InputError
+from cipherloop_core.sizes import MAX_MAGNITUDE, MAX_ORDER
 from plants.realization.model import Matrices, Plane
 
 # How much of each period's change is taken at its end.

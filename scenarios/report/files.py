@@ -36,12 +36,12 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
     from scenarios.report.page import report_html
 
     folder, failures = Path(folder), []
-    if run._file and run._file.stamp != stamp(run._file.path):
+    if run.details.file and run.details.file.stamp != stamp(run.details.file.path):
         raise InputError(
-            f"{run._file.path} has changed since this run wrote it. Give each run a "
+            f"{run.details.file.path} has changed since this run wrote it. Give each run a "
             "trajectory_file of its own."
         )
-    if run._file is None or os.path.realpath(run._file.path) != os.path.realpath(
+    if run.details.file is None or os.path.realpath(run.details.file.path) != os.path.realpath(
         folder / TRAJECTORY
     ):
         with replacing(folder / TRAJECTORY) as file:
@@ -120,8 +120,8 @@ def plot_design(design: Design) -> "Figure":
 
 
 def _write_trajectory(run: Run, file: BinaryIO) -> None:
-    if run._file:
-        with run._file.path.open("rb") as written:
+    if run.details.file:
+        with run.details.file.path.open("rb") as written:
             shutil.copyfileobj(written, file)
         return
     loops = [loop for loop in (run.encrypted, run.plain, run.original) if loop]

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from encrypted_runtime.loop.conditions import Conditions
 from encrypted_runtime.loop.stepping import Loop
+from encrypted_runtime.options import Scene
 from encrypted_runtime.simulation.plots import STYLES, label_axes, title_text
 from plants import Plant
 from synthesis import Controller, Design
@@ -65,7 +66,7 @@ class LoopPlots:
         # The unconstrained design takes no reference.
         for curve in [c for c in self._curves if c.label != _UNCONSTRAINED]:
             c = replace(curve.controller, initial_state=np.zeros(curve.controller.order))
-            conditions = Conditions.of(self._plant, c.references, steps=steps, reference=1.0)
+            conditions = Conditions.of(self._plant, c.references, Scene(steps=steps, reference=1.0))
             loop = Loop(conditions, c)
             outputs = np.array([loop.step()[0][:, 0] for _ in range(steps)])
             lines = axes.plot(np.arange(steps) * self._plant.dt, outputs, **STYLES[curve.style])

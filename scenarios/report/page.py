@@ -71,7 +71,7 @@ def report_html(run: Run, design: Design | None) -> str:
         _section(
             "Error against its bound",
             "The distance between the encrypted loop's input and the plaintext loop's"
-            + (", before the limits." if run._conditions.limits else "."),
+            + (", before the limits." if run.details.conditions.limits else "."),
             _panel(lambda axes: draw_error(axes, run), "The error in u over time"),
             html_table(error_rows(run)),
         ),
@@ -105,7 +105,7 @@ def report_html(run: Run, design: Design | None) -> str:
 
 
 def _comparison(run: Run) -> str:
-    if not run._compared:
+    if not run.details.compared:
         return ""
     header, *rows = comparison_rows(run)
     lead = "A cross marks where the plant side stopped the run."
@@ -126,7 +126,7 @@ def _dishonest(run: Run) -> str:
 
 
 def _understood(run: Run) -> list[tuple[str, str]]:
-    rows, c = understood(run.plant, run.controller), run._conditions
+    rows, c = understood(run.plant, run.controller), run.details.conditions
     if run.actual_plant:
         rows.insert(1, (f"actual plant {run.actual_plant.name}", run.actual_plant.describe()))
     if c.rest.u.any() or c.rest.y.any():

@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -18,7 +18,7 @@ from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import RunStoppedError
 from encrypted_runtime.planning.for_a_run import UNSTABLE
 from scenarios.scenario import STARTS, Scenario, build_scenario
-from scenarios.scenario_file import TABLES, RunTable, ScenarioFile
+from scenarios.scenario_file import TABLES, ScenarioFile
 from scenarios.sweeps.names import require_known_names
 from synthesis.certificate.closed_loop import ClosedLoop
 from synthesis.controllers.controller import require_compatible
@@ -117,7 +117,7 @@ def run_case(case: Case) -> Row:
     scenario = None
     with _ONE_AT_A_TIME:
         try:
-            scenario = replace(build_scenario(case.document, "case", case.read), _compares=False)
+            scenario = build_scenario(case.document, "case", case.read, may_compare=False)
             run = scenario.run()
         except RunStoppedError as error:
             assert error.run is not None
@@ -133,7 +133,7 @@ def run_case(case: Case) -> Row:
         "reason": run.failure or (str(run.attack) if run.attack else ""),
     }
     flags = {
-        "completed": run.steps == RunTable.parse(case.document["run"]).steps,
+        "completed": run.steps == run.details.conditions.steps,
         "unstable": run.unbounded == UNSTABLE,
     }
     return status | {key: summary[key] for key in FIGURES} | flags

@@ -59,7 +59,7 @@ class ClosedLoop:
 
     def peak(self, response: Response, gain: Response | None = None) -> float:
         """The largest singular value, or other `gain`: on the grid, then around its maximum."""
-        size = gain or partial(np.linalg.norm, ord=2, axis=(1, 2))
+        size: Response = gain or (lambda values: np.linalg.norm(values, 2, axis=(1, 2)))
         return float(self.peaks(response, lambda values: size(values)[:, None])[0])
 
     def peaks(self, response: Response, gains: Response) -> Array:

@@ -77,8 +77,8 @@ class _HeldInput:
 
     @classmethod
     def of(cls, plant: Plant) -> "_HeldInput | None":
-        if plant._continuous:
-            return cls(plant._continuous, plant.dt)
+        if plant.unsampled:
+            return cls(plant.unsampled, plant.dt)
         poles, (n, m) = np.linalg.eigvals(plant.A), plant.B.shape
         if np.any((np.abs(poles) < _FASTEST_POLE) | ((poles.real < 0) & (poles.imag == 0))):
             return None

@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core import exact
 from cipherloop_core.arrays import (
-    MAX_CONTROLLER_ORDER,
-    MAX_SIGNALS,
     Array,
     as_array,
     as_matrix,
@@ -24,6 +22,7 @@ from cipherloop_core.arrays import (
     set_fields,
 )
 from cipherloop_core.errors import InputError
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER, MAX_SIGNALS
 from plants import Plant
 from plants.foreign import control_system, scipy_system
 from plants.realization.model import Matrices
@@ -162,14 +161,16 @@ class Controller:
         """As a python-control ``StateSpace`` from the inputs ``y[0].., r[0]..`` to ``u``."""
         counts = {"y": self.J.shape[1], "r": self.references, "u": len(self.H)}
         y, r, u = ([f"{name}[{i}]" for i in range(count)] for name, count in counts.items())
-        return control_system(*self._stacked(), self.dt, inputs=y + r, outputs=u)
+        return control_system(*stacked(self), self.dt, inputs=y + r, outputs=u)
 
     def to_scipy(self) -> Any:
         """As a discrete ``scipy.signal.StateSpace`` from ``y``, then ``r``, to ``u``."""
-        return scipy_system(*self._stacked(), self.dt)
+        return scipy_system(*stacked(self), self.dt)
 
-    def _stacked(self) -> Matrices:
-        return self.F, np.hstack([self.G, self.P]), self.H, np.hstack([self.J, self.Q])
+
+def stacked(c: Controller) -> Matrices:
+    """As one system from ``y``, then ``r``, to ``u``."""
+    return c.F, np.hstack([c.G, c.P]), c.H, np.hstack([c.J, c.Q])
 
 
 def revised(c: Controller, **changes: Any) -> Controller:

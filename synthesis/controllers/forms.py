@@ -14,7 +14,7 @@ from plants.realization.model import Matrices, Model, Plane, shape_of
 from plants.realization.notation import read_fractions
 from plants.realization.route import realize
 from plants.realization.sampling import SAMPLING_RULES
-from synthesis.controllers.controller import Controller, Recipe, revised
+from synthesis.controllers.controller import Controller, Recipe, revised, stacked
 from synthesis.controllers.wiring import Wiring, wiring_of
 
 Sampling: TypeAlias = Literal["tustin", "backward", "forward", "zoh"]
@@ -83,7 +83,7 @@ def rewired(c: Controller, continuous: bool, sampling: str, delays: Array) -> Co
     """Sample a controller that holds continuous matrices, and delay it, ``y`` before ``r``."""
     y, r = np.split(np.eye(delays.shape[1]), [c.J.shape[1]], axis=1)
     plane = Plane(continuous, c.dt)
-    result = wired(c._stacked(), Wiring(y, r, ()), plane, sampling, delays)
+    result = wired(stacked(c), Wiring(y, r, ()), plane, sampling, delays)
     if not c.L.any():
         return result
     # The cut is known only after the step, so the direct term that a rule may give it is left out.

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from cipherloop_core.arrays import MAX_SIGNALS, Array, as_period, as_vector, require_at_most
+from cipherloop_core.arrays import Array, as_period, as_vector, require_at_most
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
+from cipherloop_core.sizes import MAX_SIGNALS
 from plants.realization.model import Plane
 from plants.realization.notation import read_matrices
 from plants.realization.route import realize

@@ -1,6 +1,8 @@
 """``import cipherloop``: what it gives, and what it leaves unloaded."""
 
 import importlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -78,3 +80,16 @@ def test_mypy_sees_the_types():
     ).stdout
     assert 'Revealed type is "plants.linear.Plant"' in report
     assert 'no attribute "stabilise"' in report
+
+
+@pytest.mark.slow
+def test_mypy_sees_every_keyword():
+    names = ["simulate", "EncryptedController", "provision", "stabilize", "convert", "Server"]
+    code = "import cipherloop\n" + "".join(f"reveal_type(cipherloop.{name})\n" for name in names)
+    code += "cipherloop.stabilize(plant=cipherloop.cart_pendulum(), max_order='3')"
+    words = ["-m", "mypy", "--config-file=", "--follow-imports=silent", "-c", code]
+    *types, error, _ = python(*words, cwd=ROOT).stdout.splitlines()
+    for name, revealed in zip(names, types, strict=True):
+        for keyword in inspect.signature(getattr(cipherloop, name)).parameters:
+            assert re.search(rf"[( ]{keyword}: ", revealed), (name, keyword)
+    assert 'Argument "max_order"' in error

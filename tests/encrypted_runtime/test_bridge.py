@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import plants
 from encrypted_runtime import EncryptedController, Remote, provision
-from encrypted_runtime.deployment.bridge import MOST_REFUSALS, Bridge
+from encrypted_runtime.deployment.bridge import MOST_REFUSALS, Bridge, open_bridge
 from encrypted_runtime.deployment.lines import split_lines
 from encrypted_runtime.link.messages import Kind, Message
 from synthesis import error_transfer_function, stabilize
@@ -141,8 +141,7 @@ def test_a_late_reply_is_not_taken_for_the_next(served):
 
     with relay(served[0], served[1], late) as address:
         remote = Remote(address, served[0], 1)
-        with EncryptedController.from_provisioned(served[0], remote) as controller:
-            link = Bridge(controller, None)
+        with open_bridge(served[0], remote) as link:
             assert link.answer(b"0;1")[0] == "0.0"
             assert float(link.answer(b"0.5")[0]) == pytest.approx(-0.5, abs=5e-3)
 
@@ -159,9 +158,8 @@ def test_a_server_whose_replies_are_refused_is_given_up(served):
 
     with (
         relay(served[0], served[1], spoil) as address,
-        EncryptedController.from_provisioned(served[0], address) as controller,
+        open_bridge(served[0], Remote(address, served[0])) as link,
     ):
-        link = Bridge(controller, None)
         answers = [link.answer(b"0;1") for _ in range(MOST_REFUSALS + 1)]
         assert {line for line, _ in answers} == {"0.0"}
         assert "no longer asked" in answers[-1][1]
@@ -172,7 +170,7 @@ def test_a_server_whose_replies_are_refused_is_given_up(served):
 @pytest.fixture(scope="module")
 def link(served):
     with EncryptedController.from_provisioned(*served) as controller:
-        yield Bridge(controller, 0.25)
+        yield Bridge(controller._live, 0.25)
 
 
 @examples(200)
@@ -220,8 +218,7 @@ def test_a_link_with_room_for_one_round_trip_recovers_from_a_late_reply(served):
 
     with relay(*served, slow) as address:
         remote = Remote(address, served[0], 0.7)
-        with EncryptedController.from_provisioned(served[0], remote) as controller:
-            link = Bridge(controller, None)
+        with open_bridge(served[0], remote) as link:
             assert not answered(link)
             wait_until(lambda: answered(link), 20)
 
@@ -229,8 +226,7 @@ def test_a_link_with_room_for_one_round_trip_recovers_from_a_late_reply(served):
 def test_a_half_open_connection_is_remade_under_a_short_timeout(served):
     with Tunnel(served[1]) as tunnel:
         remote = Remote(tunnel.address, served[0], 0.3)
-        with EncryptedController.from_provisioned(served[0], remote) as controller:
-            link = Bridge(controller, None)
+        with open_bridge(served[0], remote) as link:
             tunnel.vanish()
             wait_until(lambda: answered(link), 30)
         assert tunnel.accepted > 1

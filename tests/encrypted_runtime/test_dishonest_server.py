@@ -8,8 +8,10 @@ from hypothesis import given
 import plants
 import scenarios
 from encrypted_runtime import EncryptedController, RangeError, Remote, RunStoppedError, simulate
-from encrypted_runtime.plant_side.endpoints import Actuator
+from encrypted_runtime.plant_side.actuator import Actuator
 from encrypted_runtime.plant_side.monitor import Monitor
+from encrypted_runtime.plant_side.past import Past
+from encrypted_runtime.plant_side.stepper import under_fresh_keys
 from plants import InputError
 from synthesis import convert, pid
 from tests.network import ServerProcess
@@ -64,11 +66,11 @@ def test_no_attack_gets_an_input_past_the_tolerance(loop):
 
 def test_the_worst_case_nearly_reaches_the_stated_figure(loop, monkeypatch):
     """With the monitor's own estimate in hand, which no real server has."""
-    steps, estimates, estimate = 300, [], Monitor.estimate
+    steps, estimates, expect = 300, [], Monitor.expect
     honest = loop(steps)
     thresholds, rows = honest.plan._program.thresholds, honest.plan._program.layout.rows
     monkeypatch.setattr(
-        Monitor, "estimate", lambda s: (estimates.append(estimate(s)), estimates[-1])[1]
+        Monitor, "expect", lambda s, signals: (expect(s, signals), estimates.append(s.estimate))
     )
 
     def run(errors):
@@ -139,7 +141,7 @@ def test_bad_attacks(options, message):
 
 
 def test_the_built_in_attack_meets_three_set_ups(cli):
-    compared = dict(scenarios.load_scenario("dc-motor-attack").run()._compared)
+    compared = dict(scenarios.load_scenario("dc-motor-attack").run().details.compared)
     distrusted, monitored, unmonitored = (
         compared[k] for k in ("distrusted", "monitored", "unmonitored")
     )
@@ -189,18 +191,18 @@ def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_de
     encrypted = EncryptedController(
         plant, c, output_range=y, input_range=u, tolerance=y / 100, monitor=False, **options
     )
-    program, decrypt = encrypted.plan._program, encrypted._stepper._actuator.decrypt
-    history = encrypted._stepper.history
-    law = Monitor(program, history)
+    program, rest = encrypted.plan._program, encrypted._live.terminals.rest
+    layout = program.layout
     for _ in range(10):
         # Any state that the range checks admit, with every signal at a corner.
-        corners = random.choice([-1.0, 1.0], history._past.shape) * program.ranges[:, None]
-        history._past[:], history.steps, encrypted._stepper.in_step = corners, 1000, True
-        encrypted.resume()
-        history.signals[:] = corners[0, : len(history.signals)]
-        history.results[:] = 0
-        expected = law.estimate()
-        decrypted = decrypt(encrypted._stepper.link.exchange(history.signals))
+        shape = (max(layout.taps - 1, 1), len(program.ranges), 1)
+        corners = random.choice([-1.0, 1.0], shape) * program.ranges[:, None]
+        signals, results = map(tuple, np.split(corners, [layout.channels], axis=1))
+        past = Past(1000, signals, results)
+        stepper = under_fresh_keys(program, rest, None, past)
+        replies = stepper.session.step(1000, stepper.sensor.encrypt(signals[-1]), None, None)
+        expected = past.next_results(program.recurrence, signals[-1])
+        decrypted = stepper.actuator.decrypt(replies)
         assert decrypted == pytest.approx(expected, abs=1e-3 * program.ranges[-1])
     encrypted.reset()
     z = c.initial_state

@@ -111,7 +111,7 @@ def test_provisioned_and_resumed_at_any_step(tmp_path):
     ):
         x = np.zeros(1)
         for step, expected in enumerate(plain_loop(LAG, c, 24, reference=1)[1]):
-            e._stepper.in_step = step in (1, 3, 4, 9, 16)
+            e._live.stepper.in_step = step in (1, 3, 4, 9, 16)
             e.resume()
             u = e.step(x, 1)
             assert u == pytest.approx(expected, abs=plan.error_bound)
@@ -254,7 +254,7 @@ def test_damaged_keys_harm_neither_the_server_nor_another_loop(server, keys, cou
             assert u == pytest.approx(expected, abs=other.plan.error_bound)
             x = 0.8 * x + 0.2 * u
             before = server.memory_mb() if number <= 50 else before
-        assert other._stepper.link.rebuilds == 0
+        assert other._live.stepper.session.rebuilds == 0
     assert outcomes >= {Kind.REFUSED, Kind.RESULT}
     assert server.memory_mb() - before < 16
     assert "Traceback" not in server.log.read_text()

@@ -9,6 +9,7 @@ from cipherloop.benchmark import Case, measure, tables
 from encrypted_runtime import EncryptedController, RangeError, simulate
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.loop.conditions import Conditions
+from encrypted_runtime.options import Scene
 from encrypted_runtime.planning import parameter_choice
 from plants import InputError
 from synthesis import Controller, error_transfer_function
@@ -64,7 +65,7 @@ def assert_fleet_follows(plant, controller, loops, state, spread, steps=40, **op
     """Each loop against its own independent plaintext loop, through the fleet's envelope."""
     fleet = {"steps": steps, "initial_state": state, "loops": loops, "initial_spread": spread}
     run = simulate(plant, controller, **fleet, **options)
-    starts = Conditions.of(plant, controller.references, **fleet).initial_states
+    starts = Conditions.of(plant, controller.references, Scene(**fleet)).initial_states
     # By linearity, from the responses to a zero and to each unit state.
     zero, *units = (
         plain_loop(plant, controller, steps, x)[1] for x in np.eye(plant.order + 1, plant.order, -1)
@@ -145,7 +146,9 @@ def test_a_layout_computes_the_convolution(seed):
 def test_the_offsets_are_seeded(pendulum):
     def starts(seed):
         fleet = {"loops": 50, "initial_spread": [0, 0, 0.02, 0], "seed": seed}
-        return Conditions.of(pendulum, 1, steps=1, initial_state=TILTED, **fleet).initial_states
+        return Conditions.of(
+            pendulum, 1, Scene(steps=1, initial_state=TILTED, **fleet)
+        ).initial_states
 
     assert np.array_equal(starts(1), starts(1))
     assert not np.array_equal(starts(1), starts(2))

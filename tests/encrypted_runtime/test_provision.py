@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import plants
 from encrypted_runtime import EncryptedController, LinkError, Remote, Server, provision
 from encrypted_runtime.link.messages import Message
-from encrypted_runtime.plant_side.stored import load_plant_side
+from encrypted_runtime.plant_side.provisioned_folder import load_plant_side
 from encrypted_runtime.server.provisioned import load_provisioned
 from plants import InputError
 from synthesis import convert, pid, save_controller
@@ -178,7 +178,7 @@ def test_several_inputs_leave_no_matrix_by_the_plant(cli):
     plants.save_plant(tanks, "plant.json")
     save_controller(replace(lqg(tanks)), "c.json")
     assert "re-encrypting" in cli("provision", "plant.json", "c.json", "-o", "d", *WORDS).err
-    program = load_plant_side("d")[0]._program
+    program = load_plant_side("d")[0]
     assert program.recurrence is None
     assert np.array_equal(program.ports.output, np.eye(2))
     assert provision(*integer_mimo(1), "e", output_range=2, input_range=60).mode == "reencrypt"

@@ -21,7 +21,8 @@ from encrypted_runtime import (
     simulate,
 )
 from encrypted_runtime.link.messages import Kind, Message
-from encrypted_runtime.plant_side import connections
+from encrypted_runtime.plant_side.handover import AsBytes
+from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from plants import InfeasibleError, InputError
 from synthesis import error_transfer_function
 from tests.network import COMMAND, ENVIRONMENT, ServerProcess, recording, relay, unreliable
@@ -158,9 +159,9 @@ def test_the_server_is_killed_and_restarted(balance, keys, options):
     "options", [{}, {"mode": "reencrypt"}, {"scheme": "bfv", "hide_gains": False}]
 )
 def test_the_key_changes(balance, remote, monkeypatch, options):
-    keys_used, start = [], connections.RemoteLink.start
+    keys_used, start = [], AsBytes.__init__
     monkeypatch.setattr(
-        connections.RemoteLink, "start", lambda s, key: (keys_used.append(key), start(s, key))
+        AsBytes, "__init__", lambda s, p, key: keys_used.append(key) or start(s, p, key)
     )
     assert balance(450, remote=remote, rekey_every=100, **options).key_changes == 4
     assert len(set(keys_used)) == 5
@@ -183,15 +184,15 @@ def test_through_an_unreliable_relay(balance, server, keys):
 
 
 def test_a_server_that_stays_away(cli, write, keys, pendulum_files, monkeypatch):
-    exchange = connections.RemoteLink.exchange
+    advance = EncryptedStepper.advance
     with ServerProcess(keys) as own:
 
-        def dying(self, signals):
-            if self._history.steps == 40:
+        def dying(self, *signals):
+            if self.steps == 40:
                 own.kill()
-            return exchange(self, signals)
+            return advance(self, *signals)
 
-        monkeypatch.setattr(connections.RemoteLink, "exchange", dying)
+        monkeypatch.setattr(EncryptedStepper, "advance", dying)
         words = ["run", write("s.toml", SCENARIO % 100), "--remote", own.address, "--keys", keys]
         outcome = cli(*words, "--timeout", 2)
     assert outcome.status == 1
@@ -270,7 +271,7 @@ def test_limits_idle_plants_and_shutdown(keys):
                 if "idle" not in own.log.read_text():
                     time.sleep(0.1)
             assert first.step(0, 1) == pytest.approx([1.3], abs=first.plan.error_bound)
-            assert first._stepper.link.rebuilds == 1
+            assert first._live.stepper.session.rebuilds == 1
         with pytest.raises(InfeasibleError, match="closed"):
             first.step(0, 1)
         # Dropped without closing, each frees the server's one place for the next.

@@ -128,9 +128,9 @@ def test_ones_own_loop_and_the_safe_input_keep_within_such_limits(tmp_path):
         u = encrypted.step(LAG.C @ x, 30)
         assert u == pytest.approx(expected, abs=encrypted.plan.tolerance)
         x = LAG.A @ x + LAG.B @ u
-    assert Bridge(encrypted, None).answer(b"noise")[0] == "10.0"
+    assert Bridge(encrypted._live, None).answer(b"noise")[0] == "10.0"
     with pytest.raises(InputError, match="outside the limits"):
-        Bridge(encrypted, 0)
+        Bridge(encrypted._live, 0)
     with pytest.raises(InputError, match="at least 10 from the operating point"):
         provision(LAG, PI, tmp_path / "rig", **RANGES | {"input_range": 5}, **LIMITS)
 
@@ -139,5 +139,7 @@ def test_rounding_takes_no_input_past_a_limit_that_is_away_from_rest():
     options = {"operating_point": {"u": 0.2}, "input_min": 0.9, "mode": "reencrypt"}
     encrypted = EncryptedController(LAG, PI, **RANGES, **options)
     assert 0.9 <= encrypted.step(0)[0] < 0.90001
-    assert float(Bridge(encrypted, None).safe_line) >= float(Bridge(encrypted, 0.9).safe_line)
+    assert float(Bridge(encrypted._live, None).safe_line) >= float(
+        Bridge(encrypted._live, 0.9).safe_line
+    )
     assert "outside the input's limits" in simulate(LAG, PI, steps=3, **options).warnings[0]

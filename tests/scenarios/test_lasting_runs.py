@@ -17,7 +17,7 @@ import plants
 import scenarios
 from encrypted_runtime import RunStoppedError, simulate
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
-from encrypted_runtime.simulation import stores
+from encrypted_runtime.simulation import row_memory
 from synthesis import pid, save_controller
 from tests.network import COMMAND, ENVIRONMENT, wait_until
 
@@ -114,7 +114,7 @@ def test_a_controller_that_the_run_reads_stays(cli, write):
 def test_a_run_stops_at_the_first_step_that_breaks_its_bound(monkeypatch):
     advance = EncryptedStepper.advance
     monkeypatch.setattr(
-        EncryptedStepper, "advance", lambda s, *a: advance(s, *a) + 0.01 * (s.history.steps > 7)
+        EncryptedStepper, "advance", lambda s, *a: advance(s, *a) + 0.01 * (s.steps > 7)
     )
     with pytest.raises(RunStoppedError, match=r"step 7: the error in u.*broke its bound") as stop:
         simulate(LAG, PI, steps=1000, reference=1)
@@ -122,7 +122,7 @@ def test_a_run_stops_at_the_first_step_that_breaks_its_bound(monkeypatch):
 
 
 def test_a_streamed_run_keeps_an_outline_and_its_figures(tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "OUTLINE_ROWS", 64)
+    monkeypatch.setattr(row_memory, "OUTLINE_ROWS", 64)
     path = tmp_path / "long.csv"
     run = simulate(LAG, PI, steps=1001, reference={3: 1}, sensor_noise=0.1, trajectory_file=path)
     table = np.genfromtxt(path, delimiter=",", names=True)
@@ -145,11 +145,11 @@ def test_a_controller_that_no_run_wrote_stays(tmp_path):
 @given(st.lists(st.integers(0, 30_000), min_size=1, max_size=6))
 def test_an_outline_keeps_each_extreme_near_its_step(lengths):
     values = np.random.default_rng(0).normal(size=(sum(lengths) + 1, 2))
-    outline = stores.Outline(2)
+    outline = row_memory.Outline(2)
     for part in np.split(values, np.cumsum(lengths)):
         outline.add(part)
     kept, steps = outline.kept()
     at = kept.argmax(axis=0) if steps is None else steps[kept.argmax(axis=0)]
-    assert len(kept) <= stores.OUTLINE_ROWS + 2
+    assert len(kept) <= row_memory.OUTLINE_ROWS + 2
     assert np.array_equal(np.ptp(kept, axis=0), np.ptp(values, axis=0))
-    assert np.abs(at - values.argmax(axis=0)).max() <= 4 * len(values) / stores.OUTLINE_ROWS
+    assert np.abs(at - values.argmax(axis=0)).max() <= 4 * len(values) / row_memory.OUTLINE_ROWS

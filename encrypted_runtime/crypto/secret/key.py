@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from functools import partial
+from typing import Any
 
 from tenseal import sealapi
 
@@ -22,7 +23,7 @@ class SecretKey:
             with closing(ScratchFile()) as scratch:
                 scratch.load(stored, partial(key.load, scheme.context))
         self._key = key
-        self._encryptor = sealapi.Encryptor(scheme.context, key)
+        self.encryptor = sealapi.Encryptor(scheme.context, key)
         self._decryptor = sealapi.Decryptor(scheme.context, key)
         self._decrypted = sealapi.Plaintext()
 
@@ -31,21 +32,25 @@ class SecretKey:
         with closing(ScratchFile()) as scratch:
             return scratch.saved(self._key.save)
 
+    def generator(self) -> Any:
+        """SEAL's maker of the evaluation keys that belong to this key."""
+        return sealapi.KeyGenerator(self.scheme.context, self._key)
+
     def encrypt_zero(self) -> Ciphertext:
         """The costly, random part of an encryption. Add one message to it, once."""
         ciphertext = new_ciphertext()
-        self._encryptor.encrypt_zero_symmetric(ciphertext)
+        self.encryptor.encrypt_zero_symmetric(ciphertext)
         return ciphertext
 
     def encrypt(self, coefficients: Array) -> Ciphertext:
         ciphertext = new_ciphertext()
-        self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients), ciphertext)
+        self.encryptor.encrypt_symmetric(self.scheme.encode(coefficients), ciphertext)
         return ciphertext
 
     def encrypt_to_bytes(self, coefficients: Array) -> bytes:
         """The seeded form: the public half of the ciphertext is sent as the seed that makes it."""
         return self.scheme.to_bytes(
-            self._encryptor.encrypt_symmetric(self.scheme.encode(coefficients))
+            self.encryptor.encrypt_symmetric(self.scheme.encode(coefficients))
         )
 
     def decrypt(self, ciphertext: Ciphertext) -> Plaintext:

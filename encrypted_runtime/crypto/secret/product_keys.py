@@ -28,7 +28,7 @@ def evaluation_keys(key: SecretKey, automorphisms: list[int], factors: list[Arra
 
     Each is a ciphertext for each prime.
     """
-    generator = sealapi.KeyGenerator(key.scheme.context, key._key)
+    generator = key.generator()
     relinearising, galois = sealapi.RelinKeys(), sealapi.GaloisKeys()
     generator.create_relin_keys(relinearising)
     generator.create_galois_keys(automorphisms, galois)
@@ -47,7 +47,7 @@ def _product_keys(key: SecretKey, factor: Array) -> list[bytes]:
             zip(scheme.primes, residues.reshape(-1, shape[2]), strict=True)
         ):
             zero = sealapi.Ciphertext()
-            key._encryptor.encrypt_zero_symmetric(scheme.context.key_parms_id(), zero)
+            key.encryptor.encrypt_zero_symmetric(scheme.context.key_parms_id(), zero)
             data = screen(scheme.to_bytes(zero))[screen.first_polynomial.start :]
             words = np.frombuffer(data, "<u8").reshape(shape).copy()
             words[half, i] = (

@@ -12,11 +12,11 @@ from encrypted_runtime.crypto.secret.key import SecretKey
 def round_trip_s(repeats: int) -> float:
     """Seconds to encode a number, encrypt, decrypt and decode, at degree 2048."""
     scheme = Ckks(Parameters("ckks", 2048, (53,)))
-    encoder, key = scheme._encoder, SecretKey(scheme)
+    encoder, key = sealapi.CKKSEncoder(scheme.context), SecretKey(scheme)
     plain, ciphertext = sealapi.Plaintext(), sealapi.Ciphertext()
     start = time.perf_counter()
     for _ in range(repeats):
         encoder.encode(1.5, 2.0**30, plain)
-        key._encryptor.encrypt_symmetric(plain, ciphertext)
+        key.encryptor.encrypt_symmetric(plain, ciphertext)
         encoder.decode_double(key.decrypt(ciphertext))
     return (time.perf_counter() - start) / repeats

@@ -1,7 +1,8 @@
-"""The record of a run: the first loop's rows, a fleet's envelope, and figures over all loops."""
+"""Step a run's loops together, and gather their rows and the figures over all of them."""
 
 import math
 from time import monotonic
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from cipherloop_core.errors import InputError
 from cipherloop_core.interrupts import uninterrupted
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
-from encrypted_runtime.simulation.record import Trajectory
-from encrypted_runtime.simulation.stores import AllRows, Outline
+from encrypted_runtime.simulation.figures import Details, Trajectory
+from encrypted_runtime.simulation.row_memory import AllRows, Outline
 from encrypted_runtime.simulation.trajectory_file import GrowingFile, header, lines
 
 _MOST_NUMBERS = 2**29
@@ -31,7 +32,7 @@ def require_recordable(conditions: Conditions, loops: int, states: bool) -> None
         )
 
 
-class Recorder:
+class Lockstep:
     """Steps the loops together: the encrypted one, its baseline, and last the user's own.
 
     `error` is the largest distance between the first two's inputs before any limit. For each
@@ -63,7 +64,7 @@ class Recorder:
         self._keeps_errors = bool(self._fleet or conditions.limits or rest.u.any() or path)
         columns = (len(loops) + 2 * self._fleet) * width + self._keeps_errors
         self._store = Outline(columns) if path else AllRows(conditions.steps, columns)
-        self.file = GrowingFile(path, header(plant, len(loops))) if path else None
+        self._file = GrowingFile(path, header(plant, len(loops))) if path else None
         self._flushed, self._due, self.error = 0, 0.0, 0.0
         self.gaps, self.late_gaps, self.reach = np.zeros((3, plant.outputs))
 
@@ -91,18 +92,29 @@ class Recorder:
         try:
             self._flush()
         finally:
-            if self.file:
-                self.file.close()
+            if self._file:
+                self._file.close()
 
-    def kept(self) -> tuple[list[Trajectory], Array | None, Array | None]:
-        """The loops, then a fleet's least and greatest; each row's error; and each row's step."""
-        (rows, steps), plant, width = self._store.kept(), self._conditions.plant, len(self._rest)
-        trajectories = []
+    def figures(self, remarks: tuple[str, ...]) -> dict[str, Any]:
+        """The fields of a `Run` that come from here."""
+        (rows, steps), c, width = self._store.kept(), self._conditions, len(self._rest)
+        kept, cuts = [], np.cumsum([c.plant.outputs, c.plant.inputs])
         for start in range(0, rows.shape[1] - self._keeps_errors, width):
-            cuts = np.cumsum([plant.outputs, plant.inputs])
             y, u, x = np.split(rows[:, start : start + width], cuts, axis=1)
-            trajectories.append(Trajectory(y=y, u=u, x=x if self._states else None))
-        return trajectories, rows[:, -1] if self._keeps_errors else None, steps
+            kept.append(Trajectory(y=y, u=u, x=x if self._states else None))
+        errors = rows[:, -1] if self._keeps_errors else None
+        return {
+            "loops": c.loops,
+            "steps": self.steps,
+            "encrypted": kept[0],
+            "plain": kept[1],
+            "original": kept[2] if len(self._loops) > 2 else None,
+            "envelope": (kept[-2], kept[-1]) if self._fleet else None,
+            "max_input_error": self.error,
+            "max_output_gap": float(self.gaps.max()),
+            "saturated_steps": self._loops[0].saturated_steps,
+            "details": Details(c, errors, self._file, steps, remarks),
+        }
 
     def _step_baselines(self) -> None:
         first = len(self._errors)
@@ -134,7 +146,7 @@ class Recorder:
         self._store.add(np.column_stack([flat, errors]) if self._keeps_errors else flat)
         self.error, self._flushed, self._errors = max([self.error, *errors]), first + count, []
         self._due = monotonic() + _CHUNK_S
-        if self.file:
+        if self._file:
             shown = rows[:, : len(self._loops), : c.plant.outputs + c.plant.inputs]
             shown = shown.reshape(count, shown.shape[1] * shown.shape[2])
-            self.file.append(lines(first, c.plant.dt, shown))
+            self._file.append(lines(first, c.plant.dt, shown))

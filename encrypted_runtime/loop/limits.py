@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from cipherloop_core.arrays import Array, per_signal
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
+from encrypted_runtime.options import Actuation
 from plants import NonlinearPlant, Plant
 from plants.points import Point, as_point
 from synthesis import Controller
@@ -45,16 +46,10 @@ class Limits:
     slew: Array | None
 
     @classmethod
-    def of(
-        cls,
-        plant: Plant,
-        rest: Array,
-        saturation: object,
-        least: object,
-        most: object,
-        rate: object,
-    ) -> "Limits | None":
+    def of(cls, plant: Plant, rest: Array, options: Actuation) -> "Limits | None":
         """From the absolute values that users give; None if they give none."""
+        least, most = options.input_min, options.input_max
+        saturation, rate = options.input_saturation, options.input_rate_limit
         if all(value is None for value in (saturation, least, most, rate)):
             return None
         _require_no_range(saturation, plant.inputs)

@@ -1,6 +1,6 @@
 """How much of a server one plant may take. The planner keeps to this, and the server checks it."""
 
-from cipherloop_core.arrays import MAX_CONTROLLER_ORDER, MAX_SIGNALS
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER, MAX_SIGNALS
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import Parameters

@@ -1,11 +1,11 @@
 """The result of a run, and the exceptions that carry an unfinished one."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from cipherloop_core.display import html_table
 from cipherloop_core.errors import InfeasibleError
-from encrypted_runtime.simulation.record import RunRecord
+from encrypted_runtime.simulation.figures import RunRecord
 from encrypted_runtime.simulation.tables import run_rows
 
 if TYPE_CHECKING:
@@ -52,6 +52,8 @@ class Run(RunRecord):
         Why the bound does not apply, as with a nonlinear plant; None if it does.
     stopped
         Why the run ended early; None if it did not.
+    details
+        For cipherloop's own plots and files. Its contents may change in any release.
     """
 
     def plot(self) -> "Figure":
@@ -65,6 +67,10 @@ class Run(RunRecord):
 
         notes = [*filter(None, [self.stopped]), *self.warnings]
         return html_table(run_rows(self), notes=notes) + html_image(self.plot(), "The run")
+
+
+def with_details(run: Run, **changes: Any) -> Run:
+    return replace(run, details=replace(run.details, **changes))
 
 
 class RunStoppedError(InfeasibleError):

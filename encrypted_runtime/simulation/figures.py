@@ -38,6 +38,32 @@ class AttackOutcome:
         return f"{self.kind} from {self.began_s:.6g} s; {end}"
 
 
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What the plots, the report and the files need beyond a run's public figures.
+
+    `step_errors` is None if they can be read off the trajectories. With a trajectory `file`, the
+    rows may be only an outline, whose steps are then in `outline`. `compared` holds the same attack
+    under each set-up, by its name.
+    """
+
+    conditions: Conditions
+    step_errors: Array | None
+    file: GrowingFile | None
+    outline: Array | None
+    remarks: tuple[str, ...]
+    compared: tuple[tuple[str, "RunRecord"], ...] = ()
+
+    def times(self, rows: Array) -> Array:
+        return self._steps(rows) * self.conditions.plant.dt
+
+    def reference(self, rows: Array) -> Array:
+        return self.conditions.reference.at(self._steps(rows)) + self.conditions.rest.r
+
+    def _steps(self, rows: Array) -> Array:
+        return rows if self.outline is None else self.outline[rows]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RunRecord:
     """All of a `Run` but its pictures, which are drawn from this. `Run` documents the fields."""
@@ -66,24 +92,17 @@ class RunRecord:
     saturated_steps: int
     actual_plant: Plant | None = field(repr=False)
     attack: AttackOutcome | None
-    _conditions: Conditions = field(repr=False)
-    _step_errors: Array | None = field(repr=False)
-    # With a trajectory file: where it is, and the step of each row if they are only an outline.
-    _file: GrowingFile | None = field(repr=False)
-    _outline: Array | None = field(repr=False)
-    # The same attack under each set-up, by its name.
-    _compared: tuple[tuple[str, "RunRecord"], ...] = field(default=(), repr=False)
-    _remarks: tuple[str, ...] = field(default=(), repr=False)
+    details: Details = field(repr=False)
 
     @property
     def t(self) -> Array:
         """The time of each row of the trajectories, in seconds."""
-        return self._steps_of(np.arange(len(self.encrypted.u))) * self.plant.dt
+        return self.details.times(np.arange(len(self.encrypted.u)))
 
     @property
     def reference(self) -> Array:
         """The reference at those times."""
-        return self._reference_at(np.arange(len(self.encrypted.u)))
+        return self.details.reference(np.arange(len(self.encrypted.u)))
 
     @property
     def input_error_bound(self) -> float | None:
@@ -108,7 +127,7 @@ class RunRecord:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Plain sentences on what the figures do not promise."""
-        notes, period_ms = list(self._remarks), 1e3 * self.plant.dt
+        notes, period_ms = list(self.details.remarks), 1e3 * self.plant.dt
         if self.unbounded:
             notes.append(
                 f"the error bound does not apply, because {self.unbounded}. Only the measured "
@@ -141,17 +160,6 @@ class RunRecord:
                 f"input, in {self.steps:,} steps."
             )
         return tuple(notes)
-
-    def _steps_of(self, rows: Array) -> Array:
-        return rows if self._outline is None else self._outline[rows]
-
-    def _reference_at(self, rows: Array) -> Array:
-        return self._conditions.reference.at(self._steps_of(rows)) + self._conditions.rest.r
-
-    def _errors(self, steps: Array | slice) -> Array:
-        if self._step_errors is not None:
-            return self._step_errors[steps]
-        return np.abs(self.encrypted.u[steps] - self.plain.u[steps]).max(axis=1)
 
     def summary(self) -> dict[str, Any]:
         """The figures of the run as plain values: the contents of ``summary.json``."""

@@ -19,8 +19,9 @@ _WATCHED = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SU
 _FAILURES = 3
 # How long one of a name's numbers is tried at first, and how long a plain look at one may take.
 _TURN_S, _LOOK_S = 0.3, 0.5
-# Fewer delivered bytes than this may be the small questions that a waiting plant side asks.
+# Fewer delivered bytes than this may be the fences that a waiting plant side sends.
 _PROGRESS_BYTES = 4096
+_FAREWELL_MS = 200
 _KEYGEN = "Give the two sides the folders from one run of cipherloop keygen or provision."
 
 
@@ -37,20 +38,40 @@ class _Peer(enum.Enum):
 
 
 class Connection:
-    """ZeroMQ reconnects by itself when it is told of a loss; `tend` deals with the rest."""
+    """A `Transport`. ZeroMQ reconnects when it is told of a loss; `tend` deals with the rest."""
 
     _descriptor: int | None
     _traffic: tcp.Traffic | None
     _moved_at: float
 
     def __init__(self, address: str, credentials: Credentials) -> None:
-        self._address, self._credentials = address, credentials
+        self.address, self._credentials = address, credentials
         self._identity, self._untried = b"p" + secrets.token_bytes(15), list[str]()
         self._turn_s, self._failures, self._suspected, self._accepted = _TURN_S, 0, False, False
         self._open()
 
+    def now(self) -> float:
+        return time.monotonic()
+
+    def send(self, data: bytes, wait_s: float = 0.0) -> bool:
+        try:
+            self._socket.send(data, zmq.NOBLOCK)
+        except zmq.Again:
+            self._socket.poll(int(1e3 * wait_s), zmq.POLLOUT)
+            return False
+        return True
+
+    def receive(self, wait_s: float) -> bytes | None:
+        self._socket.rcvtimeo = int(1e3 * wait_s) + 1
+        try:
+            return bytes(self._socket.recv())
+        except zmq.Again:
+            return None
+
+    def has_mail(self) -> bool:
+        return bool(self._socket.poll(0))
+
     def tend(self, since: float, patience_s: float) -> bool:
-        """Raise if the server refuses. Reconnect, and say so, if nothing has moved for so long."""
         self._read_events()
         now = time.monotonic()
         if seen := self._descriptor is not None and tcp.traffic(self._descriptor):
@@ -70,12 +91,10 @@ class Connection:
         return False
 
     def is_receiving(self) -> bool:
-        """Whether a byte has just come."""
         seen = self._descriptor is not None and tcp.traffic(self._descriptor)
         return bool(seen and seen.silent_s < 1)
 
     def why_silent(self, since: float) -> str:
-        """The cause and the remedy."""
         self._read_events()
         lately = max(self._secured_at, (since + 2 * time.monotonic()) / 3)
         if self._secure and self._moved_at > lately:
@@ -85,10 +104,12 @@ class Connection:
             return "it is up, but busy or stopped, or the link is too slow. Raise --timeout."
         return peer.value
 
-    def close(self, linger_ms: int = 0) -> None:
-        self._events.close()
-        self.socket.close(linger_ms)
-        self._context.term()
+    def close(self, farewell: bytes | None = None) -> None:
+        if not self._socket.closed:
+            said = farewell is not None and self.send(farewell)
+            self._events.close()
+            self._socket.close(_FAREWELL_MS * said)
+            self._context.term()
 
     def _read_events(self) -> None:
         for event, value in self._events.take():
@@ -101,7 +122,7 @@ class Connection:
                 self._moved_at = self._secured_at = time.monotonic()
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise LinkError(
-                    f"the server at {self._address} refused this plant's credentials. {_KEYGEN}"
+                    f"the server at {self.address} refused this plant's credentials. {_KEYGEN}"
                 )
             else:
                 self._failures += 1
@@ -110,13 +131,13 @@ class Connection:
             # looks that both found ZeroMQ.
             suspected, self._suspected = self._suspected, self._look() == _Peer.ZEROMQ
             if suspected and self._suspected:
-                raise LinkError(f"the server at {self._address}: {_Peer.ZEROMQ.value}")
+                raise LinkError(f"the server at {self.address}: {_Peer.ZEROMQ.value}")
             self._failures = 0
 
     def _look(self) -> _Peer:
-        if not resolved(self._address):
+        if not resolved(self.address):
             return _Peer.UNKNOWN
-        host, port = split(self._address)
+        host, port = split(self.address)
         try:
             plain = socket.create_connection((host, int(port)), _LOOK_S)
         except OSError as error:
@@ -133,12 +154,12 @@ class Connection:
         self._open()
 
     def _open(self) -> None:
-        numbers = resolved(self._address)
-        self._untried = self._untried or list(numbers) or [self._address]
+        numbers = resolved(self.address)
+        self._untried = self._untried or list(numbers) or [self.address]
         # ZeroMQ would try only one of a name's numbers.
         self._target, self._choice = self._untried.pop(0), len(numbers) != 1
         self._context = zmq.Context()
-        own = self.socket = self._context.socket(zmq.DEALER)
+        own = self._socket = self._context.socket(zmq.DEALER)
         own.curve_secretkey = self._credentials.secret_key
         own.curve_publickey = zmq.curve_public(self._credentials.secret_key)
         own.curve_serverkey = self._credentials.peer_public_key

@@ -1,18 +1,10 @@
 """Requests to a server, over a network that may lose, delay, repeat and reorder messages."""
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from typing import Protocol
 
-import zmq
-
-from cipherloop_core.arrays import as_positive, set_fields
-from cipherloop_core.atomic import PathLike
 from encrypted_runtime.crypto.screening import MalformedError
-from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S, checked_address
-from encrypted_runtime.link.connection import Connection
-from encrypted_runtime.link.credentials import Credentials, load_credentials
 from encrypted_runtime.link.errors import SAME_RELEASE, LinkError, SilenceError
 from encrypted_runtime.link.messages import Kind, Message, VersionError
 
@@ -21,39 +13,42 @@ _ANSWERS = {
     Kind.RESUME: (Kind.READY,),
     Kind.STEP: (Kind.RESULT, Kind.FORGOTTEN),
 }
-_LEAST_WAIT_S, _MOST_WAIT_S = 0.02, 1.0
+_LEAST_WAIT_S, _MOST_WAIT_S, _SEND_WAIT_S = 0.02, 1.0, 0.05
 # A connection on which nothing moves for this long may be half open, and is made anew. The new one
 # gets so many times as long.
 _SILENCE_S, _MORE_PATIENCE, _MOST_PATIENCE_S = 3.0, 4, 60.0
 _FIRST_FENCE = 2**63
 
 
-@dataclass(frozen=True)
-class Remote:
-    """A server to run the controller on.
-
-    Attributes
-    ----------
-    address
-        ``tcp://HOST:PORT``.
-    keys
-        The ``plant`` folder from `create_credentials`.
-    timeout_s
-        The longest that any step may wait for the server, a restart included.
-    """
+class Transport(Protocol):
+    """All input, output and time that the link needs, so that it can be tested with none."""
 
     address: str
-    keys: PathLike
-    timeout_s: float = DEFAULT_TIMEOUT_S
-    _credentials: Credentials = field(init=False, repr=False, compare=False)
 
-    def __post_init__(self) -> None:
-        checked_address(self.address, listening=False)
-        timeout_s = as_positive("the timeout", self.timeout_s)
-        set_fields(self, timeout_s=timeout_s, _credentials=load_credentials(self.keys, "plant"))
+    def now(self) -> float: ...
+
+    def send(self, data: bytes, wait_s: float = 0.0) -> bool:
+        """Whether it went. If not, this has waited up to `wait_s` for a way to open."""
+
+    def receive(self, wait_s: float) -> bytes | None: ...
+
+    def has_mail(self) -> bool: ...
+
+    def tend(self, since: float, patience_s: float) -> bool:
+        """Raise if the server refuses. Reconnect, and say so, if nothing has moved for so long."""
+
+    def is_receiving(self) -> bool:
+        """Whether a byte has just come."""
+
+    def why_silent(self, since: float) -> str:
+        """The cause and the remedy."""
+
+    def reopen(self) -> None: ...
+
+    def close(self, farewell: bytes | None = None) -> None: ...
 
 
-class Channel:
+class ReliableLink:
     """Repeats a request, byte for byte, until the answer to that very request arrives.
 
     A late answer may only be slow, and a repeat would then slow it more. So a *fence* goes first:
@@ -61,8 +56,10 @@ class Channel:
     request or its answer was lost.
     """
 
-    def __init__(self, remote: Remote) -> None:
-        self._remote, self._connection = remote, Connection(remote.address, remote._credentials)
+    carries_bytes = True
+
+    def __init__(self, transport: Transport, timeout_s: float) -> None:
+        self._transport, self._timeout_s = transport, timeout_s
         self._usual_s, self._fence = _MOST_WAIT_S / 8, _FIRST_FENCE
         # The last request's time and size. Until there is one, any silence may be a slow link's.
         self._last = (math.inf, 1)
@@ -72,38 +69,38 @@ class Channel:
         # last.
         self._posted: Message | None = None
         self._unanswered: tuple[float, float] | None = None
-        self.resends = self.sent_bytes = self.received_bytes = 0
+        self.resends = 0
+
+    def deadline(self, least_s: float = 0.0) -> float:
+        return self._transport.now() + max(self._timeout_s, least_s)
 
     def post(self, message: Message) -> None:
-        """Send it now, if that can be done without waiting. `request` then collects the answer."""
-        if self._send(message.pack()):
+        if self._transport.send(message.pack()):
             self._posted, self._fence = message, self._fence + 1
 
     def request(
         self, message: Message, deadline: float, meanwhile: Callable[[], None] | None = None
     ) -> Message:
-        """`meanwhile` is work to do while the message is on its way."""
-        data, start = message.pack(), time.monotonic()
+        transport, clock = self._transport, self._transport.now
+        data, start = message.pack(), clock()
         patience_s = max(_SILENCE_S, 3 * self._last[0] * max(len(data) / self._last[1], 1))
-        wait_s, self.sent_bytes = max(4 * self._usual_s, _LEAST_WAIT_S), len(data)
+        wait_s = max(4 * self._usual_s, _LEAST_WAIT_S)
         sends, sent_at, lost = 0, start, message is not self._posted
         # If it went out earlier and is not answered yet, the deadline may be too near for a wait.
-        ask = not lost and not self._connection.socket.poll(0)
-        while (now := time.monotonic()) < deadline:
+        ask = not lost and not transport.has_mail()
+        while (now := clock()) < deadline:
             if ask and not lost:
-                self._send(Message(Kind.STEP, message.epoch, self._fence).pack())
-            elif lost and self._send(data):
+                transport.send(Message(Kind.STEP, message.epoch, self._fence).pack())
+            elif lost and transport.send(data, _SEND_WAIT_S):
                 self.resends, sends = self.resends + (sends > 0), sends + 1
                 self._fence, sent_at, lost = self._fence + 1, now, False
                 self._posted = message
                 if meanwhile:
                     meanwhile()
-            if lost:
-                self._connection.socket.poll(50, zmq.POLLOUT)
-            elif answer := self._await(message, min(time.monotonic() + wait_s, deadline)):
+            if not lost and (answer := self._await(message, min(clock() + wait_s, deadline))):
                 if lost := answer.step == self._fence:
                     continue
-                self._unanswered, self._last = None, (time.monotonic() - sent_at, len(data))
+                self._unanswered, self._last = None, (clock() - sent_at, len(data))
                 if message.kind == Kind.STEP:
                     # An answer that came after a wait only shows that the wait may be too short.
                     taken_s = min(self._last[0], 2 * self._usual_s + _LEAST_WAIT_S)
@@ -111,44 +108,34 @@ class Channel:
                         self._usual_s + (taken_s - self._usual_s) / 8, _MOST_WAIT_S / 4
                     )
                 return answer
-            else:
+            if not lost:
                 wait_s, ask = min(2 * wait_s, _MOST_WAIT_S), True
-            if self._connection.tend(start, patience_s):
+            if transport.tend(start, patience_s):
                 patience_s, lost = _MORE_PATIENCE * patience_s, True
         raise self._silence(start, deadline)
 
+    def idle(self) -> None:
+        pass
+
     def close(self, farewell: Message) -> None:
-        if not self._connection.socket.closed:
-            self._send(farewell.pack())
-            self._connection.close(linger_ms=200)
+        self._transport.close(farewell.pack())
 
     def _silence(self, start: float, deadline: float) -> SilenceError:
-        waited_s = max(self._remote.timeout_s, round(deadline - start, 1))
-        cause = f": {self._connection.why_silent(start)}" if self.explains else "."
+        waited_s = max(self._timeout_s, round(deadline - start, 1))
+        cause = f": {self._transport.why_silent(start)}" if self.explains else "."
         # Requests with a short timeout never run out of patience, but a row of them does.
         since, patience_s = self._unanswered = self._unanswered or (start, _SILENCE_S)
-        if deadline - since > patience_s and not self._connection.is_receiving():
-            self._connection.reopen()
+        if deadline - since > patience_s and not self._transport.is_receiving():
+            self._transport.reopen()
             self._posted, self._unanswered = None, (deadline, min(2 * patience_s, _MOST_PATIENCE_S))
         return SilenceError(
-            f"the server at {self._remote.address} did not answer within {waited_s:g} s{cause}"
+            f"the server at {self._transport.address} did not answer within {waited_s:g} s{cause}"
         )
-
-    def _send(self, data: bytes) -> bool:
-        try:
-            self._connection.socket.send(data, zmq.NOBLOCK)
-        except zmq.Again:
-            return False
-        return True
 
     def _await(self, request: Message, until: float) -> Message | None:
         """The answer to the request, or to its fence."""
-        socket = self._connection.socket
-        while (left_s := until - time.monotonic()) > 0:
-            socket.rcvtimeo = int(1e3 * left_s) + 1
-            try:
-                data = socket.recv()
-            except zmq.Again:
+        while (left_s := until - self._transport.now()) > 0:
+            if (data := self._transport.receive(left_s)) is None:
                 break
             try:
                 answer = Message.unpack(data)
@@ -163,7 +150,6 @@ class Channel:
             if answer.kind == Kind.REFUSED:
                 raise self._refused(b"".join(answer.parts)[:200].decode(errors="replace"))
             if answer.kind in _ANSWERS[request.kind]:
-                self.received_bytes = len(data)
                 return answer
         return None
 
@@ -173,4 +159,4 @@ class Channel:
             remedy = SAME_RELEASE
         if "provision" in reason:
             remedy = "Give the two sides the folders from one run of cipherloop provision."
-        return LinkError(f"the server at {self._remote.address} refused: {reason}. {remedy}")
+        return LinkError(f"the server at {self._transport.address} refused: {reason}. {remedy}")

@@ -12,27 +12,27 @@ from encrypted_runtime.crypto.parameters import Parameters, served_sets
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import provision_files as files
-from encrypted_runtime.loop.actuator import Limits, OperatingPoint
+from encrypted_runtime.loop.limits import Limits, OperatingPoint
 from encrypted_runtime.planning.error_bound import Scales
-from encrypted_runtime.planning.plan import Plan, Program
+from encrypted_runtime.planning.plan import FIGURES
+from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.recurrence import Ports, Recurrence
-from encrypted_runtime.plant_side.connections import Provision
+from encrypted_runtime.plant_side.handover import Provision
 from encrypted_runtime.plant_side.terminals import Terminals
 
-_FIGURES = ("tolerance", "error_bound", "worst_case_error", "distrust_server")
 _LAW = ("feedback", "gains", "transient")
 
 
-def plant_files(plan: Plan, terminals: Terminals, provision: Provision) -> dict[str, bytes]:
-    program, rest, limits = plan._program, terminals.rest, terminals.limits
+def plant_files(program: Program, terminals: Terminals, provision: Provision) -> dict[str, bytes]:
+    rest, limits = terminals.rest, terminals.limits
     monitor = None
-    if plan.monitor:
+    if program.thresholds is not None:
         monitor = {key: getattr(program.recurrence, key) for key in _LAW}
         monitor["thresholds"] = program.thresholds
     description = {
         "name": provision.name,
-        **{key: getattr(plan, key) for key in _FIGURES},
-        "integrators": plan._integrators,
+        **{key: getattr(program, key) for key in FIGURES},
+        "integrators": program.integrators,
         "parameters": asdict(program.parameters),
         "layout": asdict(program.layout),
         "ports": asdict(program.ports),
@@ -47,7 +47,7 @@ def plant_files(plan: Plan, terminals: Terminals, provision: Provision) -> dict[
     return files.packed("plant", _plain(description), provision.key.to_store())
 
 
-def load_plant_side(folder: PathLike) -> tuple[Plan, Terminals, Provision]:
+def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision]:
     if not (found := files.find(folder, "plant")):
         raise InputError(
             f"{folder} is not a provisioned folder. Run cipherloop provision, and give DIR/plant."
@@ -55,13 +55,12 @@ def load_plant_side(folder: PathLike) -> tuple[Plan, Terminals, Provision]:
     d, key = files.unpacked(found, "plant")
     try:
         program = _program(d)
-        plan = Plan(**{k: d[k] for k in _FIGURES}, _program=program, _integrators=d["integrators"])
         rest = OperatingPoint(np.zeros(0), *(np.array(d["operating_point"][k]) for k in "uyr"))
         limits = d["limits"] and Limits(*(_array(d["limits"][k]) for k in ("low", "high", "slew")))
         provision = Provision(d["name"], SecretKey(open_scheme(program.parameters), key))
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise InputError(f"{found} does not suit this release. {files.REMEDY}") from None
-    return plan, Terminals(rest, limits, 1), provision
+    return program, Terminals(rest, limits, 1), provision
 
 
 def _program(d: dict[str, Any]) -> Program:
@@ -94,6 +93,7 @@ def _program(d: dict[str, Any]) -> Program:
         thresholds=law and _array(law["thresholds"]),
         hidden=d["hide_gains"],
         input_quantum=_array(d["input_quantum"]),
+        **{key: d[key] for key in (*FIGURES, "integrators")},
     )
 
 

@@ -1,0 +1,62 @@
+"""The plant side's half of the protocol: setups, steps, and an evaluator that forgets them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from encrypted_runtime.link.link import Link
+from encrypted_runtime.link.messages import Kind, Message
+
+
+class Session:
+    """`check_ready` is given the parts of the evaluator's answer to each setup.
+
+    `rebuilds` counts the setups that a step had to wait for. `latest` is the last step's request
+    and answer.
+    """
+
+    def __init__(self, link: Link, check_ready: Callable[[Sequence[bytes]], None]) -> None:
+        self._link, self._check_ready, self._epoch = link, check_ready, 0
+        self._unanswered: Message | None = None
+        self.latest: tuple[Message, Message] | None = None
+        self.rebuilds = 0
+
+    def is_setting_up(self, step: int) -> bool:
+        """Whether a setup for this step is on its way already."""
+        return self._unanswered is not None and self._unanswered.step == step
+
+    def set_up(self, kind: Kind, parts: Sequence[Any], step: int) -> None:
+        """It leaves at once, so that the next step's timeout need not hold two round trips."""
+        self._epoch += 1
+        self._unanswered = Message(kind, self._epoch, step, parts)
+        self._link.post(self._unanswered)
+
+    def await_ready(self, least_s: float = 0.0) -> None:
+        self._await_ready(self._link.deadline(least_s))
+
+    def step(
+        self,
+        number: int,
+        parts: Sequence[Any],
+        set_up_again: Callable[[], None],
+        meanwhile: Callable[[], None],
+    ) -> Sequence[Any]:
+        """The parts of the result. One timeout covers it all, a restart included."""
+        deadline = self._link.deadline()
+        while True:
+            if self._unanswered:
+                self._await_ready(deadline)
+                self.rebuilds += 1
+            request = Message(Kind.STEP, self._epoch, number, parts)
+            answer = self._link.request(request, deadline, meanwhile)
+            if answer.kind == Kind.RESULT:
+                self.latest = request, answer
+                return answer.parts
+            set_up_again()
+
+    def close(self, step: int) -> None:
+        self._link.close(Message(Kind.BYE, self._epoch, step))
+
+    def _await_ready(self, deadline: float) -> None:
+        assert self._unanswered
+        ready, self._unanswered = self._link.request(self._unanswered, deadline), None
+        self._check_ready(ready.parts)

@@ -1,0 +1,259 @@
+"""The options of an encrypted loop, grouped as users think of them, and which exclude each other.
+
+`--help` imports this, so the numerical packages are named here only for type checkers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
+
+from cipherloop_core.options import (
+    Exclusion,
+    Options,
+    declared,
+    option,
+    positive,
+    true_or_false,
+    whole,
+)
+from cipherloop_core.sizes import MAX_LOOPS, MAX_STEPS
+from encrypted_runtime.crypto.parameters import SCHEMES
+from synthesis.options import Shaping
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from cipherloop_core.atomic import PathLike
+    from encrypted_runtime.link.remote import Remote
+    from plants import NonlinearPlant, Plant
+    from plants.foreign import System
+    from plants.points import Point
+    from synthesis import Controller
+
+EXCLUSIONS = (
+    Exclusion(
+        lambda distrust_server, monitor: distrust_server and not monitor,
+        "distrust_server needs the monitor: with no controller of its own, the plant side cannot "
+        "tell a wrong reply from a right one. Add --monitor or set monitor, or drop the first.",
+    ),
+    Exclusion(
+        lambda hide_state_matrix, scheme, mode, hide_gains: (
+            hide_state_matrix and (scheme != "ckks" or mode == "reencrypt" or not hide_gains)
+        ),
+        'hide_state_matrix needs scheme = "ckks", mode = "recursive" and hidden gains. Set those; '
+        "or drop it, as re-encrypting mode with hidden gains hides F anyway.",
+    ),
+    Exclusion(
+        lambda initial_state, initial_output: not (initial_state is None or initial_output is None),
+        "initial_state and initial_output both say where to start. Keep one.",
+    ),
+)
+
+
+class _Group(Options):
+    EXCLUSIONS = EXCLUSIONS
+
+
+@declared
+class Encryption(_Group):
+    """What is hidden, how exactly the loop runs, and how far the server is trusted."""
+
+    tolerance: float | None = option(
+        "The largest difference allowed between the encrypted loop's `u` and the unencrypted "
+        "loop's. All encryption parameters follow from it. By default it is 0.1% of the input's "
+        "range, or in a simulation of its peak; there the default also aims to keep `y` within "
+        "0.5% of the reference.",
+        default=None,
+        table="encryption",
+        form="T",
+        check=positive(),
+    )
+    scheme: Literal["ckks", "bfv"] = option(
+        "The encryption scheme. CKKS is the faster one.",
+        default="ckks",
+        table="encryption",
+        choices=SCHEMES,
+    )
+    mode: Literal["recursive", "reencrypt"] = option(
+        "Where the controller's memory is kept. Recursive mode needs an integer `F`, and shows it "
+        "to the server. Re-encrypting mode takes any linear controller, and sends `u` back.",
+        default="recursive",
+        table="encryption",
+        choices=("recursive", "reencrypt"),
+    )
+    hide_gains: bool = option(
+        "Encrypt the controller's gains as well as its signals.",
+        default=True,
+        table="encryption",
+        check=true_or_false,
+    )
+    hide_state_matrix: bool = option(
+        "Encrypt `F` too, in recursive mode. A step then costs several times as much.",
+        default=False,
+        table="encryption",
+        check=true_or_false,
+    )
+    monitor: bool = option(
+        "Keep the gains on the plant side, and check each reply against them. Without the monitor "
+        "the plant side checks only ranges.",
+        default=True,
+        table="encryption",
+        check=true_or_false,
+    )
+    distrust_server: bool = option(
+        "Hold the tolerance whatever the server does, or stop before the input is applied.",
+        default=False,
+        table="encryption",
+        check=true_or_false,
+    )
+    input_quantum: ArrayLike | None = option(
+        "Round the encrypted loop's `u` to multiples of this. The bound counts the rounding.",
+        default=None,
+        table="encryption",
+        form="LIST",
+    )
+
+
+@declared
+class Actuation(_Group):
+    """The actuator's limits, and the point from which signals are counted."""
+
+    input_min: ArrayLike | None = option(
+        "The actuator's lower limit.", default=None, table="plant", form="LIST"
+    )
+    input_max: ArrayLike | None = option(
+        "The actuator's upper limit.", default=None, table="plant", form="LIST"
+    )
+    input_saturation: ArrayLike | None = option(
+        "Both limits at once, as plus or minus this.", default=None, table="plant", form="LIST"
+    )
+    input_rate_limit: ArrayLike | None = option(
+        "The largest change of `u` in a second.", default=None, table="plant", form="LIST"
+    )
+    operating_point: Point | None = option(
+        "The `u` and `y` at which the model was taken, and if need be its `x` and `r`. Limits, "
+        "references, measurements and results are then absolute.",
+        default=None,
+        table="plant",
+        form="u=U,y=Y",
+    )
+
+
+@declared
+class Running(_Group):
+    """How many loops run, where, and under how many keys. A provisioned loop has no such choice."""
+
+    loops: int = option(
+        "Run this many plants under the one controller, in the same ciphertexts.",
+        default=1,
+        table="run",
+        check=whole(MAX_LOOPS),
+    )
+    rekey_every: int | None = option(
+        "Change the secret key after this many steps.",
+        default=None,
+        table="encryption",
+        form="STEPS",
+        check=whole(2**53),
+    )
+    remote: Remote | None = option("Run the controller on this server.", default=None)
+
+
+@declared
+class Scene(Running, Actuation):
+    """What a simulation puts the loop through."""
+
+    steps: int = option(
+        "The number of sampling periods to run.", table="run", in_file=1000, check=whole(MAX_STEPS)
+    )
+    reference: ArrayLike | Mapping[float, ArrayLike] | None = option(
+        "The reference, which is at rest by default. Give a constant; an array with a row a step, "
+        "whose last row is held; or the times in seconds at which it changes, with its new values.",
+        default=None,
+        table="run",
+    )
+    initial_state: ArrayLike | None = option(
+        "The plant's state at step 0, which is at rest by default. It counts from the operating "
+        "point, unless that has an `x`.",
+        default=None,
+        table="plant",
+    )
+    initial_output: ArrayLike | None = option(
+        "Start at rest with this absolute `y`, instead of in `initial_state`.",
+        default=None,
+        table="plant",
+    )
+    initial_spread: ArrayLike | None = option(
+        "Give each loop a uniform random offset of up to this much in each state.",
+        default=None,
+        table="plant",
+    )
+    input_disturbance: ArrayLike | Mapping[float, ArrayLike] = option(
+        "A load that adds to `u` after the limits. It takes the same forms as `reference`.",
+        default=0.0,
+        table="plant",
+    )
+    sensor_noise: ArrayLike | None = option(
+        "The standard deviation of Gaussian noise on the measurement. The record holds the true "
+        "output.",
+        default=None,
+        table="plant",
+    )
+    sensor_quantum: ArrayLike | None = option(
+        "Round the measurement, after its noise, to multiples of this.", default=None, table="plant"
+    )
+    seed: int = option(
+        "The seed of the offsets and the noise. Keys are never seeded.",
+        default=0,
+        table="run",
+        check=whole(2**53, 0),
+    )
+    realtime: bool = option(
+        "Pace the loop at the sampling period, and count missed deadlines.",
+        default=False,
+        table="run",
+    )
+
+
+@declared
+class GivenLoop(_Group):
+    """What every entry point takes first."""
+
+    plant: Plant | NonlinearPlant | System = option("The model of the plant.", kw_only=False)
+    controller: Controller | System = option("The controller to encrypt.", kw_only=False)
+
+
+@declared
+class WithinRanges(Shaping, Actuation, Encryption, GivenLoop):
+    """A loop outside the simulation, which is planned for the ranges of its signals."""
+
+    output_range: ArrayLike = option(
+        "How far each measurement gets from the operating point.", form="LIST"
+    )
+    input_range: ArrayLike = option(
+        "How far each input gets from the operating point. With limits, room is added for what "
+        "the controller asks for beyond them.",
+        form="LIST",
+    )
+    reference_range: ArrayLike = option(
+        "How far each reference gets from the operating point. A reference whose range is 0 is "
+        "not sent at all.",
+        default=0.0,
+        form="LIST",
+    )
+
+
+@declared
+class Stepping(Running, WithinRanges):
+    """The request of `EncryptedController`."""
+
+
+@declared
+class Provisioning(WithinRanges):
+    """The request of `provision`."""
+
+    folder: PathLike = option("The folder that gets `plant/` and `server/`.", kw_only=False)
+    monitor: bool = False
+    # With no mode, the first that suits the controller is taken.
+    mode: Literal["recursive", "reencrypt"] | None = None  # type: ignore[assignment]
