@@ -59,6 +59,7 @@ def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
     [
         ("README.md", "python"),
         ("docs/api.md", "python"),
+        ("docs/choosing.md", "python"),
         ("docs/plants.md", "python"),
         ("docs/encryption.md", "python"),
         ("docs/sweeps.md", "sh"),
@@ -74,8 +75,8 @@ def test_examples_run(cli, page, language):
     "page", [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")], ids=lambda p: p.name
 )
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
