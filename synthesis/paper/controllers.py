@@ -21,7 +21,7 @@ from synthesis.paper.algorithms import (
     magnitude_ratio,
 )
 
-_RANDOM_STARTS = 40
+_RANDOM_STARTS, _LONG_STARTS = 40, (8, 16, 32, 64)
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,8 @@ def convert(
     else:
         starts = [_checked(request.initial_poles, Np, least, None)]
     weight = magnitude_ratio(Dp * request.kept, Dp * original.denominator - Np * original.feedback)
-    for settings in request.settings(starts):
+    longer = _long_starts(Dc, Np, least) if request.initial_poles is None else ()
+    for settings in (*request.settings(starts), *request.settings(list(longer))):
         for found in algorithm_2(Dc, Np, n, settings, weight):
             beta, gamma = found.beta * request.kept, found.gamma * request.kept
             yield converted(Dp, original, found.alpha, beta, gamma), found.trace
@@ -139,6 +140,24 @@ def _regulator_poles(plant: Plant, count: int, radius: float) -> Iterator[Array]
             slowest = np.sort(np.abs(poles))[::-1]
             poles = poles[np.abs(poles) > (slowest[count] if count < poles.size else -1)]
             yield np.concatenate([poles, np.zeros(count - poles.size)])
+
+
+def _long_starts(Dc: fmpq_poly, Np: fmpq_poly, least: int) -> Iterator[Array]:
+    """For a controller with a pole beside a stable zero of the plant, where short starts fail.
+
+    ``alpha Dc`` is then tiny at that zero, and the iteration lifts it only with roots that crowd
+    the circle. These are the smallest polynomials in 1/z that make it 1 at each stable zero.
+    """
+    zeros = np.roots(exact.coefficients(Np))
+    zeros = zeros[(np.abs(zeros) < 1) & (zeros != 0)]
+    with np.errstate(all="ignore"):
+        lift = zeros ** Dc.degree() / np.polyval(exact.coefficients(Dc), zeros) - 1
+    for count in (least + more for more in _LONG_STARTS if zeros.size and np.isfinite(lift).all()):
+        # Each row is scaled by its largest entry.
+        powers = zeros[:, None] ** np.arange(count - 1, -1, -1)
+        tail = np.linalg.lstsq(powers, lift * zeros**count)[0].real
+        if np.abs(poles := np.roots([1, *tail])).max() < 1:
+            yield poles
 
 
 def _random_poles(counts: Sequence[int], radius: float) -> Iterator[Array]:

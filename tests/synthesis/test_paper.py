@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from flint import fmpq
-from hypothesis import given
+from hypothesis import example, given
 
 import plants
 import synthesis
@@ -82,6 +82,8 @@ def test_algorithm_1_on_random_plants(seed):
 
 
 @given(seeds)
+@example(111)
+@example(437172)
 def test_algorithm_2_on_random_plants(seed):
     num, den = random_fraction(seed, proper=seed % 3 == 0)
     plant = plants.transfer_function(num, den, dt=0.1)
