@@ -22,8 +22,8 @@ ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
 class ServerProcess:
-    def __init__(self, keys, *options, python_options=()):
-        self.command = [sys.executable, *python_options, *COMMAND[1:]]
+    def __init__(self, keys, *options, python_options=(), command=None):
+        self.command = command or [sys.executable, *python_options, *COMMAND[1:]]
         self.keys, self.options, self.address = keys, options, ANY_PORT
         self.log = keys / f"server-{time.monotonic_ns()}.log"
         self.start()

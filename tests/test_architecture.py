@@ -70,6 +70,6 @@ def test_nothing_private_is_imported_and_each_room_says_what_it_may_import(packa
         if path.name == "__init__.py":
             assert "import" in ast.get_docstring(tree), path
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom):
+            if isinstance(node, ast.ImportFrom) and node.module != "__future__":
                 names = [*node.module.split("."), *(alias.name for alias in node.names)]
                 assert not [name for name in names if name.startswith("_")], path

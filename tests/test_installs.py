@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from cipherloop.cli.main import app
+from cipherloop.cli.main import COMMANDS
 from tests.network import COMMAND, ServerProcess
 
 pytestmark = pytest.mark.slow
@@ -32,7 +32,7 @@ def test_the_oldest_allowed_dependencies(tmp_path):
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     command = installed(tmp_path, ROOT, *(re.sub(r">=([\d.]+).*", r"==\1", need) for need in needs))
     assert "bound" in call(tmp_path, command, "run", "pendulum")
-    for words in [[], *([entry.callback.__name__] for entry in app.registered_commands)]:
+    for words in [[], *([name] for name in COMMANDS)]:
         assert "Usage" in call(tmp_path, command, *words, "--help")
 
 
@@ -56,10 +56,13 @@ def test_release_0_2_works_with_this_one_on_either_side(tmp_path, keys):
     (tmp_path / "p.toml").write_text("A = 0.8\nB = 0.2\nC = 1\ndt = 0.1")
     (tmp_path / "c.toml").write_text('kp = 1\nki = 3\nsampling = "forward"')
     ranges = ["--output-range", 2, "--input-range", 5, "--reference-range", 1]
-    for number, (owner, plant_side) in enumerate([(old, COMMAND), (COMMAND, old), (old, old)]):
+    with ServerProcess(keys, command=old) as server:
+        call(tmp_path, *COMMAND, "run", "heater", "--remote", server.address, "--keys", keys)
+    mixes = [(old, COMMAND, COMMAND), (COMMAND, old, COMMAND), (old, old, COMMAND)]
+    for number, (owner, plant_side, serving) in enumerate([*mixes, (COMMAND, COMMAND, old)]):
         folder = tmp_path / f"rig-{number}"
         call(tmp_path, *owner, "provision", "p.toml", "c.toml", "-o", folder, *ranges)
-        with ServerProcess(folder) as server:
+        with ServerProcess(folder, command=serving) as server:
             words = [*plant_side, "bridge", folder / "plant", "--remote", server.address]
             answers = call(tmp_path, *words, input="0;1\n0\n").split()
         assert list(map(float, answers)) == pytest.approx([1, 1.3], abs=5e-3)

@@ -11,6 +11,7 @@ import pytest
 import typer
 
 import cipherloop
+from cipherloop.cli.main import COMMANDS as NAMES
 from cipherloop.cli.main import app
 from encrypted_runtime import options as runtime
 from encrypted_runtime.server.options import Serving
@@ -29,8 +30,12 @@ REQUESTS = {
 }
 COMMANDS = {"design": "stabilize", "convert": "convert", "run": "simulate", "serve": "Server"}
 FLAGS = {
-    name: {flag for each in command.params for flag in (*each.opts, *each.secondary_opts)}
-    for name, command in typer.main.get_command(app).commands.items()
+    name: {
+        flag
+        for each in typer.main.get_command(app).get_command(None, name).params
+        for flag in (*each.opts, *each.secondary_opts)
+    }
+    for name in NAMES
 }
 RELEASED = json.loads((ROOT / "tests/stored/interface-0.2.0.json").read_text())
 
