@@ -1,13 +1,22 @@
 import json
+import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 
 import plants
 import scenarios
-from encrypted_runtime import EncryptedController, RangeError, Remote, RunStoppedError, simulate
+from encrypted_runtime import (
+    EncryptedController,
+    RangeError,
+    Remote,
+    RunStoppedError,
+    ToleranceError,
+    simulate,
+)
 from encrypted_runtime.plant_side.actuator import Actuator
 from encrypted_runtime.plant_side.monitor import Monitor
 from encrypted_runtime.plant_side.past import Past
@@ -179,6 +188,7 @@ def test_with_no_monitor_a_restart_is_survived(keys, monkeypatch, scheme, hidden
 
 @examples(12)
 @given(seeds)
+@example(seed=1423746)
 def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_design, seed):
     random, (scheme, hidden) = np.random.default_rng(seed), VARIANTS[seed % 4]
     plant, c = integer_mimo(seed) if seed % 3 else (pendulum, paper_design.controller)
@@ -188,9 +198,13 @@ def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_de
         "hide_gains": hidden,
         "mode": random.choice(["recursive", "reencrypt"]),
     }
-    encrypted = EncryptedController(
-        plant, c, output_range=y, input_range=u, tolerance=y / 100, monitor=False, **options
-    )
+    build = partial(EncryptedController, plant, c, output_range=y, input_range=u, monitor=False)
+    try:
+        encrypted = build(tolerance=y / 100, **options)
+    except ToleranceError as error:
+        # BFV has fewer bits. The best bound that it offers instead must then be within reach.
+        best = float(re.search(r"for BFV: the best bound is (\S+)\. ", str(error))[1])
+        encrypted = build(tolerance=1.01 * best, **options)
     program, rest = encrypted.plan._program, encrypted._live.terminals.rest
     layout = program.layout
     for _ in range(10):

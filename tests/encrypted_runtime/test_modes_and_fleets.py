@@ -195,7 +195,7 @@ def test_every_benchmark_case_runs():
         for case in cases:
             run, _ = case.run(12)
             assert run.max_input_error <= run.input_error_bound
-            assert (run.plan._program.layout.depth == 1) >= (not case.options.packed)
+            assert (run.plan._program.layout.depth == 1) >= (not case.goal.packed)
             assert run.controller.order == (case.order or 8)
     assert measure(Case("one"), 0.01, 1).ring_degree == 2048
 
