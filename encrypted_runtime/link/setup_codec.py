@@ -85,7 +85,7 @@ def encode(setup: Setup[bytes]) -> list[bytes]:
         "past_results": len(setup.past_results),
         "elapsed": layout.taps - 1 - len(setup.transient),
     }
-    # Left out where they can be, so that the first release's server still understands.
+    # Left out where they can be, so that the server of release 0.1.0 still understands.
     description |= {key: value for key, value in later.items() if value}
     return [
         json.dumps(description, separators=(",", ":")).encode(),
