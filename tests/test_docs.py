@@ -62,6 +62,7 @@ def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
         ("docs/choosing.md", "python"),
         ("docs/plants.md", "python"),
         ("docs/encryption.md", "python"),
+        ("docs/cli.md", "sh"),
         ("docs/sweeps.md", "sh"),
         ("docs/formats.md", "sh"),
         ("tests/stored/examples-1.md", "python"),
@@ -69,6 +70,12 @@ def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
 )
 def test_examples_run(cli, page, language):
     assert follow(page, cli, [language]) > 0
+
+
+def test_no_page_saves_over_the_file_of_another():
+    blocks = [block for page in ROOT.glob("docs/*.md") for block in BLOCK.findall(page.read_text())]
+    names = [name for name, _, _ in blocks if name]
+    assert sorted(names) == sorted(set(names))
 
 
 @pytest.mark.parametrize(
