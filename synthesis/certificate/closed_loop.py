@@ -136,6 +136,13 @@ class ClosedLoop:
         return np.array(maps, complex)
 
 
+def delayed_pole_radius(plant: Plant, c: Controller, steps: int) -> float:
+    """The proved pole radius when every input is that many steps late."""
+    own = transfer(plant.A, plant.B, plant.C, plant.D)
+    poles = _pole_balls(own.delayed(steps) if steps else own, transfer(c.F, c.G, c.H, c.J))
+    return exact.radius_bound(poles)
+
+
 @lru_cache(8)
 def _pole_balls(plant: Transfer, feedback: Transfer) -> list[acb]:
     return exact.root_balls(loop_polynomial(plant, feedback))

@@ -25,6 +25,15 @@ class Transfer:
         A, B, C, D = map(exact.matrix, (A, B, C, D))
         self.numerators = exact.numerators(A, B, C, D, self.denominator)
 
+    def delayed(self, steps: int) -> "Transfer":
+        """With every input that many steps late, and a state for each input and step."""
+        later, inputs = Transfer.__new__(Transfer), self.shape[1]
+        later.shape = self.shape
+        later.denominator = self.denominator.left_shift(steps * inputs)
+        shift = steps * (inputs - 1)
+        later.numerators = [[entry.left_shift(shift) for entry in row] for row in self.numerators]
+        return later
+
     def at(self, angles: Array) -> Array:
         """The frequency response, shaped (angle, output, input), to ten digits in each entry."""
         z = np.exp(1j * angles)
