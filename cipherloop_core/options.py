@@ -182,6 +182,17 @@ def positive(label: str = "") -> Check:
     return check
 
 
+def not_negative(label: str = "") -> Check:
+    def check(name: str, value: Any) -> float:
+        from cipherloop_core.arrays import as_number
+
+        if (number := as_number(label or name, value)) < 0:
+            raise InputError(f"{label or name} is {number:g}. Give zero or more.")
+        return number
+
+    return check
+
+
 def whole(most: int, least: int = 1, label: str = "") -> Check:
     def check(name: str, value: Any) -> int:
         from cipherloop_core.arrays import as_count

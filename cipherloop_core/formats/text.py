@@ -24,8 +24,7 @@ _COMMA_ADVICE = (
 
 def parse_text(data: bytes, suffix: str) -> Any:
     """Without a known extension, text that starts with a brace is JSON and any other is TOML."""
-    # No-break spaces come with text that was pasted from a page.
-    text = re.sub(r"\r\n?", "\n", _decode(data)).replace("\xa0", " ")
+    text = plain_text(data)
     if not text.strip():
         raise InputError("it is empty. Give a file with the model's keys and values.")
     is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
@@ -46,6 +45,12 @@ def parse_text(data: bytes, suffix: str) -> Any:
         raise InputError(f"it is not valid {kind}: {error}. Correct the file there.") from None
     _check_commas(bare)
     return document
+
+
+def plain_text(data: bytes) -> str:
+    """In whatever encoding it was saved, with plain line ends."""
+    # No-break spaces come with text that was pasted from a page.
+    return re.sub(r"\r\n?", "\n", _decode(data)).replace("\xa0", " ")
 
 
 def _decode(data: bytes) -> str:
