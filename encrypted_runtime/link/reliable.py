@@ -16,8 +16,8 @@ _ANSWERS = {
 _LEAST_WAIT_S, _MOST_WAIT_S, _SEND_WAIT_S = 0.02, 1.0, 0.05
 # A connection on which nothing moves for this long may be half open, and is made anew. The new one
 # gets so many times as long.
-_SILENCE_S, _MORE_PATIENCE, _MOST_PATIENCE_S = 3.0, 4, 60.0
-_FIRST_FENCE = 2**63
+SILENCE_S, _MORE_PATIENCE, _MOST_PATIENCE_S = 3.0, 4, 60.0
+FIRST_FENCE = 2**63
 
 
 class Transport(Protocol):
@@ -59,8 +59,8 @@ class ReliableLink:
     carries_bytes = True
 
     def __init__(self, transport: Transport, timeout_s: float) -> None:
-        self._transport, self._timeout_s = transport, timeout_s
-        self._usual_s, self._fence = _MOST_WAIT_S / 8, _FIRST_FENCE
+        self.transport, self.timeout_s = transport, timeout_s
+        self._usual_s, self._fence = _MOST_WAIT_S / 8, FIRST_FENCE
         # The last request's time and size. Until there is one, any silence may be a slow link's.
         self._last = (math.inf, 1)
         # Finding out why a server is silent can take another half second.
@@ -72,18 +72,18 @@ class ReliableLink:
         self.resends = 0
 
     def deadline(self, least_s: float = 0.0) -> float:
-        return self._transport.now() + max(self._timeout_s, least_s)
+        return self.transport.now() + max(self.timeout_s, least_s)
 
     def post(self, message: Message) -> None:
-        if self._transport.send(message.pack()):
+        if self.transport.send(message.pack()):
             self._posted, self._fence = message, self._fence + 1
 
     def request(
         self, message: Message, deadline: float, meanwhile: Callable[[], None] | None = None
     ) -> Message:
-        transport, clock = self._transport, self._transport.now
+        transport, clock = self.transport, self.transport.now
         data, start = message.pack(), clock()
-        patience_s = max(_SILENCE_S, 3 * self._last[0] * max(len(data) / self._last[1], 1))
+        patience_s = max(SILENCE_S, 3 * self._last[0] * max(len(data) / self._last[1], 1))
         wait_s = max(4 * self._usual_s, _LEAST_WAIT_S)
         sends, sent_at, lost = 0, start, message is not self._posted
         # If it went out earlier and is not answered yet, the deadline may be too near for a wait.
@@ -118,45 +118,51 @@ class ReliableLink:
         pass
 
     def close(self, farewell: Message) -> None:
-        self._transport.close(farewell.pack())
+        self.transport.close(farewell.pack())
 
     def _silence(self, start: float, deadline: float) -> SilenceError:
-        waited_s = max(self._timeout_s, round(deadline - start, 1))
-        cause = f": {self._transport.why_silent(start)}" if self.explains else "."
+        waited_s = max(self.timeout_s, round(deadline - start, 1))
+        cause = f": {self.transport.why_silent(start)}" if self.explains else "."
         # Requests with a short timeout never run out of patience, but a row of them does.
-        since, patience_s = self._unanswered = self._unanswered or (start, _SILENCE_S)
-        if deadline - since > patience_s and not self._transport.is_receiving():
-            self._transport.reopen()
+        since, patience_s = self._unanswered = self._unanswered or (start, SILENCE_S)
+        if deadline - since > patience_s and not self.transport.is_receiving():
+            self.transport.reopen()
             self._posted, self._unanswered = None, (deadline, min(2 * patience_s, _MOST_PATIENCE_S))
         return SilenceError(
-            f"the server at {self._transport.address} did not answer within {waited_s:g} s{cause}"
+            f"the server at {self.transport.address} did not answer within {waited_s:g} s{cause}"
         )
 
     def _await(self, request: Message, until: float) -> Message | None:
         """The answer to the request, or to its fence."""
-        while (left_s := until - self._transport.now()) > 0:
-            if (data := self._transport.receive(left_s)) is None:
+        while (left_s := until - self.transport.now()) > 0:
+            if (data := self.transport.receive(left_s)) is None:
                 break
-            try:
-                answer = Message.unpack(data)
-            except VersionError as error:
-                raise LinkError(f"{error}. {SAME_RELEASE}") from None
-            except MalformedError:
+            if (answer := self.unpacked(data)) is None:
                 continue
             if (answer.kind, answer.step) == (Kind.FORGOTTEN, self._fence):
                 return answer
             if (answer.epoch, answer.step) != (request.epoch, request.step):
                 continue
             if answer.kind == Kind.REFUSED:
-                raise self._refused(b"".join(answer.parts)[:200].decode(errors="replace"))
+                raise self.refusal(answer)
             if answer.kind in _ANSWERS[request.kind]:
                 return answer
         return None
 
-    def _refused(self, reason: str) -> LinkError:
+    def unpacked(self, data: bytes) -> Message | None:
+        """None if it is damaged."""
+        try:
+            return Message.unpack(data)
+        except VersionError as error:
+            raise LinkError(f"{error}. {SAME_RELEASE}") from None
+        except MalformedError:
+            return None
+
+    def refusal(self, answer: Message) -> LinkError:
+        reason = b"".join(answer.parts)[:200].decode(errors="replace")
         remedy = "Try again later, or see its limits in docs/remote.md."
         if any(word in reason for word in ("version", "128-bit", "description")):
             remedy = SAME_RELEASE
         if "provision" in reason:
             remedy = "Give the two sides the folders from one run of cipherloop provision."
-        return LinkError(f"the server at {self._transport.address} refused: {reason}. {remedy}")
+        return LinkError(f"the server at {self.transport.address} refused: {reason}. {remedy}")

@@ -1,10 +1,15 @@
 """The plant side's half of the protocol: setups, steps, and an evaluator that forgets them."""
 
 from collections.abc import Callable, Sequence
+from time import perf_counter
 from typing import Any
 
 from encrypted_runtime.link.link import Link
 from encrypted_runtime.link.messages import Kind, Message
+
+# A rig's tight timeout is meant for its steps. The handshake may take this long.
+FIRST_CONTACT_S = 2.0
+_PROBES = range(2**62, 2**62 + 3)
 
 
 class Session:
@@ -15,7 +20,7 @@ class Session:
     """
 
     def __init__(self, link: Link, check_ready: Callable[[Sequence[bytes]], None]) -> None:
-        self._link, self._check_ready, self._epoch = link, check_ready, 0
+        self.link, self._check_ready, self._epoch = link, check_ready, 0
         self._unanswered: Message | None = None
         self.latest: tuple[Message, Message] | None = None
         self.rebuilds = 0
@@ -28,10 +33,10 @@ class Session:
         """It leaves at once, so that the next step's timeout need not hold two round trips."""
         self._epoch += 1
         self._unanswered = Message(kind, self._epoch, step, parts)
-        self._link.post(self._unanswered)
+        self._post(self._unanswered)
 
     def await_ready(self, least_s: float = 0.0) -> None:
-        self._await_ready(self._link.deadline(least_s))
+        self._await_ready(self.link.deadline(least_s))
 
     def step(
         self,
@@ -41,22 +46,36 @@ class Session:
         meanwhile: Callable[[], None],
     ) -> Sequence[Any]:
         """The parts of the result. One timeout covers it all, a restart included."""
-        deadline = self._link.deadline()
+        deadline = self.link.deadline()
         while True:
             if self._unanswered:
                 self._await_ready(deadline)
                 self.rebuilds += 1
             request = Message(Kind.STEP, self._epoch, number, parts)
-            answer = self._link.request(request, deadline, meanwhile)
+            answer = self.link.request(request, deadline, meanwhile)
             if answer.kind == Kind.RESULT:
                 self.latest = request, answer
                 return answer.parts
             set_up_again()
 
+    def round_trip_s(self) -> float:
+        """The quickest of a few empty steps that no server has reached, and so answers at once."""
+        times = []
+        for number in _PROBES:
+            start = perf_counter()
+            self.link.request(
+                Message(Kind.STEP, self._epoch, number), self.link.deadline(FIRST_CONTACT_S)
+            )
+            times.append(perf_counter() - start)
+        return min(times)
+
     def close(self, step: int) -> None:
-        self._link.close(Message(Kind.BYE, self._epoch, step))
+        self.link.close(Message(Kind.BYE, self._epoch, step))
+
+    def _post(self, setup: Message) -> None:
+        self.link.post(setup)
 
     def _await_ready(self, deadline: float) -> None:
         assert self._unanswered
-        ready, self._unanswered = self._link.request(self._unanswered, deadline), None
+        ready, self._unanswered = self.link.request(self._unanswered, deadline), None
         self._check_ready(ready.parts)

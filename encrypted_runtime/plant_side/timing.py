@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import numpy as np
 
-_BINS_PER_E, _BINNED_AT_ONCE = 200, 256
+_BINS_PER_E, _BINNED_AT_ONCE, _RECENT = 200, 256, 31
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +22,11 @@ class Timing:
 class Stopwatch:
     def __init__(self) -> None:
         self._counts, self._latest = Counter[int](), list[float]()
+        self.recent = deque[float](maxlen=_RECENT)
 
     def add(self, seconds: float) -> None:
         self._latest.append(seconds)
+        self.recent.append(seconds)
         if len(self._latest) == _BINNED_AT_ONCE:
             self._bin()
 
