@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from encrypted_runtime.link.credentials import create_credentials
     from encrypted_runtime.link.errors import LinkError
     from encrypted_runtime.link.remote import Remote
+    from encrypted_runtime.network.verdict import NetworkVerdict, check_network
     from encrypted_runtime.planning.parameter_choice import ToleranceError
     from encrypted_runtime.planning.plan import Plan
     from encrypted_runtime.plant_side.encrypted_controller import EncryptedController
@@ -28,6 +29,7 @@ else:
 __all__ = [
     "EncryptedController",
     "LinkError",
+    "NetworkVerdict",
     "Plan",
     "RangeError",
     "Remote",
@@ -39,6 +41,7 @@ __all__ = [
     "Timing",
     "ToleranceError",
     "Trajectory",
+    "check_network",
     "create_credentials",
     "provision",
     "simulate",

@@ -5,8 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from cipherloop_core.options import (
     Exclusion,
@@ -48,11 +48,33 @@ EXCLUSIONS = (
         lambda initial_state, initial_output: not (initial_state is None or initial_output is None),
         "initial_state and initial_output both say where to start. Keep one.",
     ),
+    Exclusion(
+        lambda deadline_s, remote: deadline_s and not remote,
+        "a deadline by itself is for a real link. Give the server too; or, to simulate a link, "
+        "give deadline_s among the keys of network.",
+    ),
+    Exclusion(
+        lambda on_missing, deadline_s: on_missing != "hold" and not deadline_s,
+        "on_missing says what to do when the deadline has passed. Give a deadline too; or, to "
+        "simulate a link, give on_missing among the keys of network.",
+    ),
+    Exclusion(
+        lambda safe_input, deadline_s, remote: safe_input is not None and not deadline_s,
+        "safe_input is for a link with a deadline, on which no input comes. Give a deadline too.",
+    ),
+    Exclusion(
+        lambda delays_file, remote: delays_file and not remote,
+        "delays_file records a real link. Give the server too.",
+    ),
+    Exclusion(
+        lambda attack, deadline_s: attack and deadline_s,
+        "an attack is simulated one step at a time. Drop the deadline, and simulate the network.",
+    ),
 )
 
 
 class _Group(Options):
-    EXCLUSIONS = EXCLUSIONS
+    EXCLUSIONS: ClassVar[Sequence[Exclusion]] = EXCLUSIONS
 
 
 @declared
@@ -141,7 +163,60 @@ class Actuation(_Group):
 
 
 @declared
-class Running(_Group):
+class Deadline(_Group):
+    """How long the actuator waits for each input, and what it does without one."""
+
+    deadline_s: float | None = option(
+        "This long after each sample, apply the newest input that has arrived. On a simulated "
+        "network it is half a period by default. On a real link, giving it keeps the loop to its "
+        "period however slow the link is; without it each step waits for its own input.",
+        default=None,
+        table="network",
+        form="SECONDS",
+        flag="--deadline",
+        check=positive("the deadline"),
+    )
+    on_missing: Literal["hold", "zero"] = option(
+        "At a step that brings no new input, hold the last one, or apply zero.",
+        default="hold",
+        table="network",
+        choices=("hold", "zero"),
+    )
+
+
+@declared
+class Pacing(Deadline):
+    """A real link that the plant does not wait for."""
+
+    safe_input: ArrayLike | None = option(
+        "The input to apply after a fault, such as a timeout with no new input. By default it is "
+        "the operating point's input, or the nearest one within the limits.",
+        default=None,
+        form="LIST",
+    )
+
+
+@declared
+class Tracing(Pacing):
+    """The request of a provisioned plant side."""
+
+    delays_file: PathLike | None = option(
+        "Write each step's delay over the real link here, as a trace that `network` can replay.",
+        default=None,
+    )
+
+
+@declared
+class Networked(_Group):
+    network: Mapping[str, Any] | None = option(
+        "The network between the plant and the server, with the keys of a scenario's `[network]`. "
+        "It is simulated, unless a real link takes its place, and the loop must be stable on it.",
+        default=None,
+    )
+
+
+@declared
+class Running(Pacing):
     """How many loops run, where, and under how many keys. A provisioned loop has no such choice."""
 
     loops: int = option(
@@ -161,7 +236,7 @@ class Running(_Group):
 
 
 @declared
-class Scene(Running, Actuation):
+class Scene(Networked, Running, Actuation):
     """What a simulation puts the loop through."""
 
     steps: int = option(
@@ -204,7 +279,7 @@ class Scene(Running, Actuation):
         "Round the measurement, after its noise, to multiples of this.", default=None, table="plant"
     )
     seed: int = option(
-        "The seed of the offsets and the noise. Keys are never seeded.",
+        "The seed of the offsets, the noise and the network's draws. Keys are never seeded.",
         default=0,
         table="run",
         check=whole(2**53, 0),
@@ -225,7 +300,7 @@ class GivenLoop(_Group):
 
 
 @declared
-class WithinRanges(Shaping, Actuation, Encryption, GivenLoop):
+class WithinRanges(Networked, Shaping, Actuation, Encryption, GivenLoop):
     """A loop outside the simulation, which is planned for the ranges of its signals."""
 
     output_range: ArrayLike = option(
@@ -245,7 +320,7 @@ class WithinRanges(Shaping, Actuation, Encryption, GivenLoop):
 
 
 @declared
-class Stepping(Running, WithinRanges):
+class Stepping(Running, Tracing, WithinRanges):
     """The request of `EncryptedController`."""
 
 

@@ -1,10 +1,11 @@
 """Build a plant from matrices, coefficients, roots, or another library's system."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import as_period, set_fields
+from cipherloop_core.arrays import as_period, per_signal, set_fields
 from cipherloop_core.errors import InputError
 from plants.foreign import System, read_system
 from plants.linear import Plant
@@ -12,6 +13,7 @@ from plants.realization.delays import in_samples
 from plants.realization.model import Model, Plane, shape_of
 from plants.realization.notation import read_fractions, read_matrices, read_roots
 from plants.realization.route import realize
+from plants.realization.sampling import sample
 from plants.signals import SignalLabels, chosen_names
 
 
@@ -129,6 +131,25 @@ def from_system(
     if dt is not None and as_period(dt) != plant.dt:
         raise InputError(f"the plant is already sampled, at {plant.dt:g} s. Leave dt out.")
     return plant
+
+
+def with_dead_time(plant: Plant, delay_s: object) -> Plant:
+    """With its inputs later by this much more. The inputs in transit are further states."""
+    given, extra = plant.unsampled, per_signal("delay_s", delay_s, plant.inputs, "input")
+    samples = in_samples(0, extra, (1, plant.inputs), plant.dt)[0]
+    if not samples.any():
+        return plant
+    if given:
+        given = replace(given, before=given.before + samples[given.source])
+        matrices = sample(given, Plane(True, plant.dt), "zoh")[0]
+    else:
+        later = build_plant((plant.A, plant.B, plant.C, plant.D), plant.dt, False, 0, extra)
+        matrices = later.A, later.B, later.C, later.D
+    note = f"{', '.join(f'{time_s:g}' for time_s in extra)} s of dead time added"
+    A, B, C, D = matrices
+    delayed = replace(plant, A=A, B=B, C=C, D=D, notes=(*plant.notes, note))
+    set_fields(delayed, unsampled=given, added_states=delayed.order - plant.order)
+    return delayed
 
 
 def build_plant(

@@ -41,6 +41,8 @@ class Plant:
     notes: tuple[str, ...] = ()
     # For the delay margin: the continuous model, if one was given. A changed copy has none.
     unsampled: Delayed | None = field(default=None, init=False, repr=False)
+    # How many of the last states came with a scenario's `delay_s`. Users need not give those.
+    added_states: int = field(default=0, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if as_square("A", self.A).size == 0:

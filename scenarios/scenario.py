@@ -13,16 +13,19 @@ from cipherloop_core.arrays import Array, as_number
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import parse_document, read_bytes, read_document
-from cipherloop_core.formats.schema import suggestion
+from cipherloop_core.formats.schema import Schema, suggestion
 from cipherloop_core.options import Options
 from encrypted_runtime import Run, RunInterrupted, RunStoppedError, simulate
 from encrypted_runtime.loop.conditions import starting_point
 from encrypted_runtime.loop.limits import OperatingPoint, point_of
+from encrypted_runtime.network.channel import NetworkTable
+from encrypted_runtime.network.trace import parse_trace
 from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.options import Simulating
 from encrypted_runtime.simulation.result import with_details
 from encrypted_runtime.simulation.simulate import staged
 from plants import NonlinearPlant, Plant
+from plants.building import with_dead_time
 from plants.catalogue.models import MODELS
 from plants.files.plant_file import PlantFile
 from scenarios.scenario_file import (
@@ -125,8 +128,10 @@ class Scenario:
         """The model's initial state as a deviation, unless it is that of another plant's states."""
         assert self.controller
         asked = Simulating(self.plant, self.controller, **self._options)
-        actual = asked.actual_plant
-        other_states = actual and plants.from_system(actual).order != self.plant.order
+        actual = plants.from_system(asked.actual_plant or self.plant)
+        other_states = (
+            actual.order - actual.added_states != self.plant.order - self.plant.added_states
+        )
         if asked.initial_output is None and (asked.initial_state is None or other_states):
             return None
         point = point_of(self.plant, asked.operating_point)
@@ -188,6 +193,9 @@ def build_scenario(
             linear, other = _plant(actual_table, read)
             options["actual_plant"] = other or linear
         models.append(("actual plant", actual_table.file and linear))
+    if "network" in file.model_fields_set:
+        with located("[network]"):
+            options["network"] = _network(NetworkTable.parse(file.network), read)
     for key in ("reference", "input_disturbance"):
         with located(key):
             options[key] = _signal(options[key])
@@ -200,6 +208,14 @@ def build_scenario(
     lines = tuple((f"{role} {model.name}", model.describe()) for role, model in models if model)
     given = file.name or name, plant, nonlinear, controller
     return Scenario(*given, wishes, options, names_mode, attack.compare and may_compare, [], lines)
+
+
+def _network(table: Schema, read: Callable[[str], bytes]) -> dict[str, Any]:
+    keys = table.model_dump(exclude_unset=True)
+    if isinstance(name := keys.get("trace"), str):
+        with located(name):
+            keys["trace"] = parse_trace(read(name))
+    return keys
 
 
 def _signal(value: Any) -> Any:
@@ -223,6 +239,17 @@ def _actual(keys: Any, nominal: ModelTable, plant: Plant) -> ModelTable:
 
 
 def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
+    plant, nonlinear = _undelayed(table, read)
+    if table.delay_s is None or (delayed := with_dead_time(plant, table.delay_s)) is plant:
+        return plant, nonlinear
+    if nonlinear:
+        raise InputError("a nonlinear plant takes no delay_s. Give the delay under [network].")
+    return delayed, None
+
+
+def _undelayed(
+    table: ModelTable, read: Callable[[str], bytes]
+) -> tuple[Plant, NonlinearPlant | None]:
     if len(table.given("file", "model")) != 1:
         raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
     if table.nonlinear and (table.model or "").lower() != "cart-pendulum":

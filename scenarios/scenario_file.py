@@ -1,15 +1,13 @@
 """The keys of a scenario file."""
 
-from typing import Any, ClassVar, Literal, TypeVar
-
-from pydantic import create_model
+from typing import Any, ClassVar
 
 from cipherloop_core.formats.schema import Schema, VersionedSchema, hints
+from cipherloop_core.option_tables import table_of
+from encrypted_runtime.network.channel import NetworkTable
 from encrypted_runtime.simulation.attacks import AttackTable
 from encrypted_runtime.simulation.options import Simulating
 from synthesis.options import Designing
-
-_Table = TypeVar("_Table", bound=Schema)
 
 
 class ScenarioFile(VersionedSchema):
@@ -22,6 +20,7 @@ class ScenarioFile(VersionedSchema):
     controller: Any = {}
     encryption: Any = {}
     run: Any = {}
+    network: Any = {}
     attack: Any = {}
     sweep: Any = {}
 
@@ -35,6 +34,7 @@ class ModelTable(Schema):
     model: str | None = None
     parameters: dict[str, Any] = {}
     dt: Any = None
+    delay_s: Any = None
     continuous: bool = False
     nonlinear: bool = False
 
@@ -56,18 +56,11 @@ class ControllerSource(Schema):
     match_transient: bool = True
 
 
-def _table(name: str, base: type[_Table]) -> type[_Table]:
-    """With a key for each option that is declared for this table. Numbers are checked on use."""
-    keys: dict[str, Any] = {}
-    for each in (o for request in (Simulating, Designing) for o in request.declarations()):
-        if each.table == name:
-            kind = bool if each.is_switch else Literal[each.choices] if each.choices else Any
-            keys[each.name] = kind, each.default if each.in_file is None else each.in_file
-    return create_model(f"{name.title()}Table", __base__=base, **keys)
-
-
-PlantTable, ControllerTable = _table("plant", _PlantKeys), _table("controller", ControllerSource)
-EncryptionTable, RunTable = _table("encryption", Schema), _table("run", Schema)
+_OPTIONS = [*Simulating.declarations(), *Designing.declarations()]
+PlantTable = table_of("plant", _PlantKeys, _OPTIONS)
+ControllerTable = table_of("controller", ControllerSource, _OPTIONS)
+EncryptionTable = table_of("encryption", Schema, _OPTIONS)
+RunTable = table_of("run", Schema, _OPTIONS)
 
 
 class ScenarioAttack(AttackTable):
@@ -84,6 +77,7 @@ TABLES: dict[str, type[Schema]] = {
     "controller": ControllerTable,
     "encryption": EncryptionTable,
     "run": RunTable,
+    "network": NetworkTable,
     "attack": ScenarioAttack,
 }
 

@@ -12,6 +12,7 @@ from cipherloop.cli.terminal import progress_bar, say, show_table
 from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InfeasibleError, InputError
+from encrypted_runtime.network.options import Network
 from synthesis.options import Converting, Designing
 
 PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
@@ -67,6 +68,7 @@ def convert(
     _deliver(result, output, plot)
 
 
+@flags_of(Network)
 def check(
     plant: PlantPath,
     controller: ControllerPath,
@@ -75,8 +77,10 @@ def check(
     ] = None,
     dt: Period = None,
     continuous: Continuous = False,
+    *,
+    options: dict[str, Any],
 ) -> None:
-    """Recompute a controller's certificate. Exits with 1 unless it holds."""
+    """Recompute a controller's certificate, also on a network. Exits with 1 unless it holds."""
     from synthesis.certificate.figures import REFERENCE_TOLERANCE
     from synthesis.certificate.instability import stable_loop
     from synthesis.controller_file import made_for_same_plant
@@ -84,14 +88,24 @@ def check(
     model, checked = read_loop(plant, controller, dt, continuous)
     if original:
         checked = replace(checked, original=_controller("original", original, model))
+    verdict = cipherloop.check_network(model, checked, options) if options else None
     certificate = cipherloop.certify(model, checked)
     _show(certificate)
-    stable_loop(model, checked)
+    if verdict:
+        show_table(verdict.rows())
+    # A controller that was made for a delay may be stable only with it.
+    if not (verdict and verdict.stable):
+        stable_loop(model, checked)
+    if verdict and not verdict.stable:
+        raise InfeasibleError(verdict.failure or verdict.warnings[0])
+    for warning in verdict.warnings if verdict else ():
+        say(f"warning: {warning}")
     if not certificate.integer:
         raise InfeasibleError(
-            "the loop is stable, but F is not an integer matrix. Run cipherloop convert."
+            "the loop is stable, but F is not an integer matrix. Run cipherloop convert, or use it "
+            "as it is in re-encrypting mode."
         )
-    if certificate.holds:
+    if certificate.holds or not certificate.stable:
         return
     change = (
         f"its reference response differs from the original's by {certificate.reference_change:.3g}"

@@ -7,12 +7,12 @@ import typer
 
 import cipherloop
 from cipherloop.cli.controllers import Continuous, ControllerPath, Period, PlantPath, read_loop
-from cipherloop.cli.flags import flags_of, numbers
+from cipherloop.cli.flags import flags_of
 from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
-from encrypted_runtime.options import Provisioning
+from encrypted_runtime.options import Provisioning, Tracing
 
 
 @flags_of(Provisioning)
@@ -49,6 +49,7 @@ def provision(
     )
 
 
+@flags_of(Tracing)
 def bridge(
     folder: Annotated[Path, typer.Argument(metavar="DIR/plant", help="From provision.")],
     remote: Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="The server.")],
@@ -60,23 +61,24 @@ def bridge(
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", help="A reply that takes longer is late.")
     ] = DEFAULT_TIMEOUT_S,
-    safe_input: Annotated[
-        str | None,
-        typer.Option(
-            metavar="LIST",
-            help="What a fault is answered with. Default: the operating point's input, or the "
-            "nearest one within the limits.",
-        ),
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the link's delays here, as a trace.")
     ] = None,
+    *,
+    options: dict[str, Any],
 ) -> None:
     """Answer each line of measurements from a rig with a line of inputs from the server."""
     from encrypted_runtime.deployment.bridge import open_bridge
     from encrypted_runtime.deployment.lines import open_rig
+    from encrypted_runtime.network.trace import TRACE_FILE
 
-    safe = None if safe_input is None else numbers("--safe-input", safe_input)
+    asked = Tracing(**options, delays_file=out and out / TRACE_FILE)
     server = cipherloop.Remote(remote, folder, timeout)
     # The port is opened first, as opening it discards what a rig has sent until then.
-    with open_rig(port, baud) as (lines, send), open_bridge(folder, server, safe) as link:
+    with (
+        open_rig(port, baud) as (lines, send),
+        open_bridge(folder, server, asked, lambda text: say(f"warning: {text}")) as link,
+    ):
         say(f"ready; a fault is answered with the safe input {link.safe_line}")
         if link.absent:
             say(f"warning: {link.absent}")

@@ -22,7 +22,7 @@ ScenarioSource = Annotated[
 ]
 
 
-@flags_of(Scene, only=("realtime", "rekey_every"))
+@flags_of(Scene, only=("realtime", "rekey_every", "deadline_s", "on_missing", "safe_input"))
 def run(
     source: ScenarioSource,
     out: Annotated[
@@ -105,7 +105,8 @@ def _finish(result: "cipherloop.Run", design: "cipherloop.Design | None", folder
         show("")
         show_table(rows, header)
     for warning in result.warnings:
-        say(f"warning: {warning}")
+        if warning != result.failure:
+            say(f"warning: {warning}")
     try:
         cipherloop.save_run(result, folder, design)
     except InputError as error:

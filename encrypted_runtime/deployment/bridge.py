@@ -2,25 +2,27 @@
 
 import re
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import Array, per_signal
+from cipherloop_core.arrays import Array
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
 from encrypted_runtime.deployment.lines import LONGEST_LINE
 from encrypted_runtime.link.errors import LinkError, SilenceError
 from encrypted_runtime.link.remote import Remote
+from encrypted_runtime.options import Tracing
 from encrypted_runtime.plant_side.live import LiveController
 from encrypted_runtime.plant_side.ranges import RangeError
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Each refusal tells a dishonest server something about the key, so it gets only so many.
 MOST_REFUSALS = 3
+_WAITING = Tracing()
 
 
 class Bridge:
@@ -29,14 +31,8 @@ class Bridge:
     def __init__(self, controller: LiveController, safe_input: ArrayLike | None) -> None:
         rest, limits = controller.terminals.rest, controller.terminals.limits
         self._controller, self._rest, self._reference, self._refusals = controller, rest, rest.r, 0
-        nearest = rest.u + limits.nearest_rest[:, 0] if limits else rest.u
-        safe = nearest if safe_input is None else safe_input
-        self._safe = per_signal("the safe input", safe, len(rest.u), "input")
-        self._safe_deviation = at = (self._safe - rest.u)[:, None]
-        if limits and safe_input is not None and not limits.allows(at):
-            raise InputError(
-                f"the safe input {self.safe_line} is outside the limits. Give one inside."
-            )
+        self._safe = rest.safe_input(limits, safe_input)
+        self._safe_deviation = (self._safe - rest.u)[:, None]
 
     @property
     def absent(self) -> str | None:
@@ -50,7 +46,8 @@ class Bridge:
     def answer(self, line: bytes) -> tuple[str, str | None]:
         """The line for the rig; and why, if it is the safe input."""
         try:
-            return _text(self._step(line)), None
+            u, fault = self._step(line), self._controller.stepper.fault
+            return _text(self._safe if fault else u), fault
         except (InputError, RangeError, LinkError) as error:
             # A rate limit counts from what the rig was given.
             self._controller.applied, reason = self._safe_deviation, str(error).rstrip(".")
@@ -90,14 +87,19 @@ class Bridge:
 
 @contextmanager
 def open_bridge(
-    folder: PathLike, remote: Remote, safe_input: ArrayLike | None = None
+    folder: PathLike,
+    remote: Remote,
+    options: Tracing = _WAITING,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Bridge]:
     """For a provisioned folder, whether or not its server is up yet."""
     links = cache(remote.open_link)
-    with closing(LiveController.provisioned(folder, links, wait=False)) as controller:
+    with closing(
+        LiveController.provisioned(folder, links, options, warn, wait=False)
+    ) as controller:
         # Finding out why a server is silent takes time that a rig's answer does not have.
         links().explains = False
-        yield Bridge(controller, safe_input)
+        yield Bridge(controller, options.safe_input)
 
 
 def _numbers(text: str, count: int, kind: str) -> Array:

@@ -44,12 +44,14 @@ def provision(options: Provisioning) -> Plan:
     asked = options.generic or options.hide_state_matrix
     suits = "recursive" if asked or (loop.controller.is_integer and not mixes) else "reencrypt"
     goal = Goal.from_groups(options, mode=options.mode or suits, served=True)
-    program = loop.plan(goal, 1, held=loop.limits is not None)
+    program = loop.plan(goal, 1, held=loop.limits is not None)[0]
 
     given = Provision(secrets.token_hex(16), SecretKey(open_scheme(program.parameters)))
     kind, parts = AsBytes(program, given.key).setup(Past())
     folders = new_credentials()
-    folders["plant"] |= plant_files(program, Terminals(loop.rest, loop.limits, 1), given)
+    folders["plant"] |= plant_files(
+        program, Terminals(loop.rest, loop.limits, 1), given, loop.leeway()
+    )
     sealed = Message(kind, 0, 0, parts).pack()
     folders["server"] |= files.packed("server", {"name": given.name}, sealed)
     write_private_folders(folder, folders)

@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from cipherloop_core.arrays import Array, as_array, as_number, as_vector, per_signal
 from cipherloop_core.errors import InputError
 from cipherloop_core.sizes import MAX_STEPS
-from encrypted_runtime.loop.limits import Limits, OperatingPoint, point_of, taking_the_cut
+from encrypted_runtime.loop.limits import (
+    Limits,
+    OperatingPoint,
+    point_of,
+    taking_the_cut,
+    with_added_states,
+)
+from encrypted_runtime.network.channel import Channel, DelayLine, as_network
 from encrypted_runtime.options import Scene
 from plants import NonlinearPlant, Plant
 from plants.equations import shown
@@ -78,7 +85,8 @@ class Conditions:
 
     `plant` is what is simulated, or its linearisation. All signals are deviations from `rest`.
     `initial_input` is where the actuator stands before step 0, from which a rate limit counts.
-    `warnings` tell where the user's values may not mean what was intended.
+    `warnings` tell where the user's values may not mean what was intended. Inputs
+    cross the `channel`, for which a constant `lag` stands in the linear loop.
     """
 
     plant: Plant
@@ -94,6 +102,8 @@ class Conditions:
     rest: OperatingPoint
     initial_input: Array
     warnings: tuple[str, ...]
+    channel: Channel | None = None
+    lag: int = 0
 
     @classmethod
     def of(cls, model: Plant | NonlinearPlant, references: int, scene: Scene) -> "Conditions":
@@ -104,7 +114,7 @@ class Conditions:
         rest = OperatingPoint.of(point, plant, references)
         start, held = starting_point(model, rest, scene)
         limits = Limits.of(plant, rest.u, scene)
-        warnings = []
+        warnings, network = [], None if scene.network is None else as_network(scene.network)
         absolute = not rest.y.any() or "x" in map(str.lower, point or ())
         if scene.initial_state is not None and not absolute:
             warnings.append(
@@ -119,7 +129,10 @@ class Conditions:
                 "plant cannot stay where its model was taken."
             )
         offsets = np.random.default_rng([scene.seed, 0]).uniform(-1, 1, (scene.loops, n))
-        spread = sizes("initial_spread", scene.initial_spread, n, "state of the plant")
+        given = with_added_states(
+            plant, 0 if scene.initial_spread is None else scene.initial_spread
+        )
+        spread = sizes("initial_spread", given, n, "state of the plant")
         return cls(
             plant,
             nonlinear,
@@ -136,6 +149,7 @@ class Conditions:
             rest,
             held[:, None],
             tuple(warnings),
+            Channel.of(network, plant.dt, scene.seed) if network else None,
         )
 
     @property
@@ -146,14 +160,32 @@ class Conditions:
     def is_linear(self) -> bool:
         return self.nonlinear is None and self.limits is None and self.quantum is None
 
+    @property
+    def varies(self) -> bool:
+        """Whether the age of the applied input does."""
+        return self.channel is not None and self.channel.lag is None
+
     def linearized(self) -> "Conditions":
-        return replace(self, nonlinear=None, limits=None, quantum=None)
+        channel = self.channel.steady(self.lag) if self.channel and self.varies else self.channel
+        return replace(self, nonlinear=None, limits=None, quantum=None, channel=channel)
+
+    def delay_line(self, ages: Iterator[int] | None = None) -> DelayLine | None:
+        """For one loop: at the channel's ages, or at those that are given."""
+        if self.channel is None or (ages is None and self.channel.lag == 0):
+            return None
+        first = np.repeat(self.initial_input, self.loops, axis=1)
+        zero = self.rest.zero_input(self.limits, self.loops) if self.channel.zero else None
+        return DelayLine(ages or self.channel.ages(), first, zero)
 
     def on(self, plant: Plant) -> "Conditions":
-        """The same for another linear plant, which starts at rest if its states are others."""
-        alike = plant.order == self.plant.order
-        states = self.initial_states if alike else np.zeros((plant.order, self.loops))
-        return replace(self, plant=plant, nonlinear=None, initial_states=states)
+        """For another linear plant and no network. It starts at rest if its states are others."""
+        alike = plant.order in (self.plant.order, self.plant.order - self.plant.added_states)
+        states = (
+            self.initial_states[: plant.order] if alike else np.zeros((plant.order, self.loops))
+        )
+        return replace(
+            self, plant=plant, nonlinear=None, initial_states=states, channel=None, lag=0
+        )
 
     def running(self, controller: Controller) -> Controller:
         """The controller as it is stepped: only under limits does it take what they cut off."""
@@ -162,7 +194,7 @@ class Conditions:
     @property
     def last_change(self) -> int:
         """The step from which all that drives the loop is constant, and only limits may act."""
-        if self.noise is not None or self.quantum is not None or self.nonlinear:
+        if self.noise is not None or self.quantum is not None or self.nonlinear or self.varies:
             return self.steps
         return int(max(self.reference.starts[-1], self.disturbance.starts[-1]))
 
@@ -173,6 +205,7 @@ def starting_point(
     """The state at step 0 and the input before it, as deviations from `rest`."""
     if scene.initial_output is None:
         state = rest.x if scene.initial_state is None else scene.initial_state
+        state = with_added_states(model, state) if isinstance(model, Plant) else state
         state = as_vector("initial_state", state, len(rest.x), "state of the plant")
         return state - rest.x, np.zeros(len(rest.u))
     y = per_signal("initial_output", scene.initial_output, len(rest.y), "output")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cipherloop_core.arrays import Array, per_signal
+from cipherloop_core.arrays import Array, as_array, per_signal
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
 from encrypted_runtime.options import Actuation
@@ -31,10 +31,26 @@ class OperatingPoint:
         """The references rest where the outputs do, if there are as many."""
         sizes = {"x": plant.order, "u": plant.inputs, "y": plant.outputs, "r": references}
         given = {as_choice("key of operating_point", k, sizes): v for k, v in (point or {}).items()}
+        given["x"] = with_added_states(plant, given.get("x", 0))
         given.setdefault("r", given.get("y", 0) if references == plant.outputs else 0)
         return cls(
             *(per_signal(f"operating_point.{k}", given.get(k, 0), n, k) for k, n in sizes.items())
         )
+
+    def zero_input(self, limits: "Limits | None", loops: int) -> Array:
+        """An absolute input of zero, or the nearest within the limits, as deviations."""
+        zero = np.repeat(-self.u[:, None], loops, axis=1)
+        return np.clip(zero, limits.low, limits.high) if limits else zero
+
+    def safe_input(self, limits: "Limits | None", given: ArrayLike | None) -> Array:
+        """The absolute input for a fault. By default it is the one nearest to rest."""
+        if given is None:
+            return self.u + limits.nearest_rest[:, 0] if limits else self.u
+        safe = per_signal("the safe input", given, len(self.u), "input")
+        if limits and not limits.allows((safe - self.u)[:, None]):
+            shown = ",".join(map(repr, safe.tolist()))
+            raise InputError(f"the safe input {shown} is outside the limits. Give one inside.")
+        return safe
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +118,16 @@ class Limits:
             if a > -np.inf or b < np.inf
         ]
         return ", ".join([*parts, *["its rate limit"] * (self.slew is not None)])
+
+
+def with_added_states(plant: Plant, values: ArrayLike) -> ArrayLike:
+    """A value for each state, given those of the plant before dead time was added to it."""
+    if (
+        plant.added_states
+        and as_array("the state", values).size == plant.order - plant.added_states
+    ):
+        return np.append(values, np.zeros(plant.added_states))
+    return values
 
 
 def point_of(plant: object, point: Point | None) -> Mapping[str, ArrayLike] | None:

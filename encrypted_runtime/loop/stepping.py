@@ -1,6 +1,6 @@
 """The one closed loop. Signals are arrays with a column for each loop of a fleet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -45,12 +45,17 @@ class PlainController:
 class Loop:
     """The plant of `conditions` under a `stepper` for `controller`, which is `Conditions.running`.
 
-    Without a stepper the controller runs in plaintext. `wanted` is the latest input before limits.
+    Without a stepper the controller runs in plaintext. `wanted` is the latest input before limits,
+    as it came over the network. `ages` replace that network's own.
     Once a nonlinear plant's function has failed, `fault` says how, and the signals are NaN.
     """
 
     def __init__(
-        self, conditions: Conditions, controller: Controller, stepper: Stepper | None = None
+        self,
+        conditions: Conditions,
+        controller: Controller,
+        stepper: Stepper | None = None,
+        ages: Iterator[int] | None = None,
     ) -> None:
         plant, loops, J = conditions.plant, conditions.loops, controller.J
         self.state, self.steps = conditions.initial_states, 0
@@ -58,7 +63,7 @@ class Loop:
         self.wanted = self._cut = np.zeros((plant.inputs, loops))
         self._applied = np.repeat(conditions.initial_input, loops, axis=1)
         self.fault: str | None = None
-        self._conditions, self._J = conditions, J
+        self._conditions, self._J, self._line = conditions, J, conditions.delay_line(ages)
         self._controller = stepper or PlainController(controller, loops)
         self._takes_cut = controller.references > conditions.reference.values.shape[1]
         self._references = conditions.reference.columns(loops)
@@ -66,6 +71,10 @@ class Loop:
         self._loads = conditions.disturbance.columns(loops) if disturbed else None
         self._random = np.random.default_rng([conditions.seed, 1])
         self._solve = np.linalg.inv(np.eye(len(J)) - J @ plant.D) if plant.D.any() else None
+
+    @property
+    def age(self) -> int:
+        return self._line.age if self._line else 0
 
     def step(self) -> tuple[Array, Array]:
         """Advance one period; return the true output, and the input as the actuator applied it."""
@@ -81,14 +90,18 @@ class Loop:
         if self._solve is not None and load is not None:
             y = y + plant.D @ load
         measured = y if c.noise is None else y + c.noise * self._random.standard_normal(y.shape)
+        late = self._line.arriving() if self._line else None
         if self._solve is not None:
             # With feedthrough the measurement depends on the input that it is about to cause.
-            expected = self._solve @ (self._controller.expected_input(r) + self._J @ measured)
+            if (expected := late) is None:
+                expected = self._solve @ (self._controller.expected_input(r) + self._J @ measured)
             expected = c.limits.apply(expected, self._applied) if c.limits else expected
             measured = measured + plant.D @ expected
         if c.quantum is not None:
             measured = rounded(measured + c.rest.y[:, None], c.quantum) - c.rest.y[:, None]
         u = self.wanted = self._controller.advance(measured, r)
+        if self._line:
+            u = self.wanted = self._line.pass_on(u, late)
         if c.limits:
             u = self._applied = c.limits.apply(u, self._applied)
             self._cut = u - self.wanted

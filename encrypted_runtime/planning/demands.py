@@ -14,12 +14,10 @@ from encrypted_runtime.planning.recurrence import Recurrence, recursive_form
 from encrypted_runtime.planning.reencrypting import history_lengths, reencrypting_form
 from plants import Plant
 from synthesis import Controller
-from synthesis.certificate.instability import stable_loop
 from synthesis.controllers.controller import integrators
 
 
 def plan_for(
-    plant: Plant,
     controller: Controller,
     references: Array,
     loops: int,
@@ -27,7 +25,6 @@ def plan_for(
     goal: Goal,
     lags: int | None = None,
 ) -> tuple[Program, Demand]:
-    stable_loop(plant, controller)
     if goal.mode == "recursive":
         form = recursive_form(controller, references)
         forms = [form.concealed() if goal.hide_state_matrix else form]

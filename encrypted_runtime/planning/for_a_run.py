@@ -23,8 +23,10 @@ from encrypted_runtime.planning.saturation import amplification, cut_response
 from plants import Plant
 from synthesis import Controller
 from synthesis.certificate.closed_loop import ClosedLoop
+from synthesis.certificate.instability import stable_loop
 
 UNSTABLE = "the loop is unstable on the actual plant"
+FALLS = "the loop is not stable on the network"
 
 # A real loop is taken to be lost if its outputs pass this multiple of the linear loop's, and still
 # grow in the last tenth of the run.
@@ -52,19 +54,24 @@ def plan_run(
     goal: Goal,
     progress: _Progress,
     room: float = 1,
+    falls: bool = False,
 ) -> tuple[Program, str | None]:
     """A plan; and the reason, if there is one, why its bound does not apply.
 
-    The `model` stands in for a plant that the controller cannot hold.
-    The ranges are `room` times as wide as the run needs.
+    The `model` stands in for a plant that the controller cannot hold, or that `falls` on the
+    network. The ranges are `room` times as wide as the run needs.
     """
     winds_up, controller = (
         not (controller.original or controller).L.any(),
         conditions.running(controller),
     )
-    unstable = (
-        conditions.plant is not model and ClosedLoop(conditions.plant, controller).pole_radius >= 1
+    unstable = falls or (
+        conditions.plant is not model
+        and not conditions.lag
+        and ClosedLoop(conditions.plant, controller).pole_radius >= 1
     )
+    if not conditions.lag:
+        stable_loop(model if unstable else conditions.plant, controller)
     planner = _Planner(controller, conditions.on(model) if unstable else conditions, progress, room)
     # A loop that will be lost is better stopped early than not run at all.
     demands: list[_Asks] = [partial(planner.unrehearsed, room) for room in (_LOST, _ROOM)]
@@ -72,7 +79,7 @@ def plan_run(
         demands = [planner.rehearsed, *([] if conditions.is_linear else demands)]
     plan, chosen = planner.first_plan(demands, goal)
     if unstable:
-        return plan, UNSTABLE
+        return plan, FALLS if falls else UNSTABLE
     aim, form = plan.tolerance, chosen.model.recurrence
     if goal.tolerance is None and conditions.reference.values.any():
         allowed = _OUTPUT_SHARE * np.abs(conditions.reference.values).max()
@@ -82,6 +89,8 @@ def plan_run(
         unbounded = "the plant is nonlinear"
     elif conditions.quantum is not None:
         unbounded = "the sensor is quantised"
+    elif conditions.varies:
+        unbounded = "the network's delay varies, or it loses inputs"
     elif planner.may_saturate(planner.linear(form)[1], plan.guaranteed):
         with suppress(ToleranceError):
             if proved := planner.under_saturation(form, replace(goal, tolerance=aim)):
@@ -110,9 +119,8 @@ class _Planner:
         self.linear, self._real = cache(self._linear), cache(self._rehearse_real)
 
     def plan(self, demand: _Asks, goal: Goal) -> tuple[Program, Demand]:
-        c = self._conditions
         asked = cache(partial(demand, goal))
-        return plan_for(c.plant, self._controller, self._references, c.loops, asked, goal)
+        return plan_for(self._controller, self._references, self._conditions.loops, asked, goal)
 
     def first_plan(self, demands: Sequence[_Asks], goal: Goal) -> tuple[Program, Demand]:
         for demand in demands[:-1]:
@@ -195,7 +203,7 @@ class _Planner:
     def _amplification(self, form: Recurrence, tolerance: float) -> float:
         c, real = self._conditions, self._real(form)
         assert c.limits
-        if not real or real.wanted is None or c.limits.slew is not None or c.plant.D.any():
+        if not real or real.wanted is None or c.limits.slew is not None or c.plant.D.any() or c.lag:
             return np.inf
         response = cut_response(c.plant, self._controller, self._cuts > 0, len(real.wanted))
         return amplification(response, real.wanted, c.limits, tolerance)
@@ -234,12 +242,15 @@ class _Planner:
     def _is_real(self, form: Recurrence) -> bool:
         c = self._conditions
         return (
-            bool(c.nonlinear) or c.quantum is not None or self.may_saturate(self.linear(form)[1], 0)
+            bool(c.nonlinear)
+            or c.quantum is not None
+            or c.varies
+            or self.may_saturate(self.linear(form)[1], 0)
         )
 
     def _linear(self, form: Recurrence) -> tuple[Propagation, Rehearsal]:
         c = self._conditions
-        loop = of_recurrence(c.plant, form, c.steps)
+        loop = of_recurrence(c.plant, form, c.steps, c.lag)
         seen = rehearse(self._controller, c.linearized(), form, loop, _OVERFLOW, self._progress)
         if seen is None:
             raise InputError("the loop's signals overflow. Check the units of the initial state.")

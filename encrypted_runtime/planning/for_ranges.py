@@ -20,6 +20,7 @@ from encrypted_runtime.planning.recurrence import Recurrence
 from encrypted_runtime.planning.responses import respond
 from plants import Plant
 from synthesis import Controller
+from synthesis.certificate.instability import stable_loop
 from synthesis.controllers.regulator import regulator
 
 # A held controller is given room for so many steps of winding up, but for no more than the first
@@ -60,11 +61,15 @@ def plan_ranges(
     goal: Goal,
     held: bool = False,
     lags: int | None = None,
+    delay: int = 0,
 ) -> Program:
     """If the actuator can be `held`, the controller takes the cut, and may want more than it gets.
 
-    `lags` fixes the length of a re-encrypting controller's history.
+    `lags` fixes the length of a re-encrypting controller's history. The loop must be stable with
+    its inputs `delay` steps late.
     """
+    if not delay:
+        stable_loop(plant, controller)
     running = taking_the_cut(controller) if held and controller.L.any() else controller
 
     def plan(wanted: Array) -> Program:
@@ -74,7 +79,7 @@ def plan_ranges(
 
         @cache
         def demand(form: Recurrence) -> Demand:
-            loop = of_recurrence(plant, form, None)
+            loop = of_recurrence(plant, form, None, delay)
             results = (
                 wanted if form.ports.gives_input else _result_ranges(running, form, signals, wanted)
             )
@@ -83,7 +88,7 @@ def plan_ranges(
             model = error_model(plant, form, loop, exposure, np.zeros(len(loop.result)), goal)
             return Demand(model, np.concatenate([channels, results]), ranges.u, fixed=True)
 
-        return plan_for(plant, running, references, loops, demand, goal, lags)[0]
+        return plan_for(running, references, loops, demand, goal, lags)[0]
 
     if held:
         most = _wanted_while_held(controller.original or controller, ranges)

@@ -43,6 +43,11 @@ class Program:
         """The figure that has to meet the tolerance."""
         return max(self.error_bound, (self.worst_case_error or 0) * self.distrust_server)
 
+    @property
+    def waits(self) -> bool:
+        """Whether each step needs the last one's result, by the way back."""
+        return self.ports.echo and self.layout.taps > 1
+
     def polynomials(self, signals: Array) -> list[Array]:
         """A step's channels as integer polynomials, one for each batch."""
         return self.layout.pack_inputs(np.rint(signals * self.scales.channels[:, None]))

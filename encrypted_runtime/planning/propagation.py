@@ -32,7 +32,9 @@ class Propagation:
     system: Array
 
 
-def of_recurrence(plant: Plant, recurrence: Recurrence, steps: int | None) -> Propagation:
+def of_recurrence(
+    plant: Plant, recurrence: Recurrence, steps: int | None, lag: int = 0
+) -> Propagation:
     lags, rows, p = len(recurrence.feedback), recurrence.rows, plant.outputs
     order = lags * rows
     return _propagate(
@@ -44,31 +46,48 @@ def of_recurrence(plant: Plant, recurrence: Recurrence, steps: int | None) -> Pr
         recurrence.denominator.reshape(order, rows),
         recurrence.output,
         steps,
+        lag,
     )
 
 
-def of_controller(plant: Plant, controller: Controller, steps: int | None) -> Propagation:
+def of_controller(
+    plant: Plant, controller: Controller, steps: int | None, lag: int = 0
+) -> Propagation:
     c, m = controller, plant.inputs
-    return _propagate(plant, c.F, c.G, c.H, c.J, np.zeros((c.order, m)), np.eye(m), steps)
+    return _propagate(plant, c.F, c.G, c.H, c.J, np.zeros((c.order, m)), np.eye(m), steps, lag)
 
 
 def _propagate(
-    plant: Plant, F: Array, G: Array, H: Array, J: Array, E: Array, M: Array, steps: int | None
+    plant: Plant,
+    F: Array,
+    G: Array,
+    H: Array,
+    J: Array,
+    E: Array,
+    M: Array,
+    steps: int | None,
+    lag: int,
 ) -> Propagation:
-    """Close the loop with ``v = H s + J y``, ``s+ = F s + G y + E v`` and ``u = M v``."""
-    n, order, rows = plant.order, plant.order + len(F), len(H)
-    cuts = np.cumsum([n, len(F), rows, plant.outputs, plant.inputs])
-    x, s, result, sensor, actuator, state = np.split(np.eye(cuts[-1] + order), cuts)
+    """Close the loop with ``v = H s + J y``, ``s+ = F s + G y + E v`` and ``u = M v``.
+
+    The plant gets each ``u`` after `lag` steps.
+    """
+    n, m, rows = plant.order, plant.inputs, len(H)
+    order = n + len(F) + lag * m
+    cuts = np.cumsum([n, len(F), lag * m, rows, plant.outputs, m])
+    x, s, sent, result, sensor, actuator, state = np.split(np.eye(cuts[-1] + n + len(F)), cuts)
     # A plant's feedthrough sees the input that the plant side expects, without this step's error.
-    free_y = plant.C @ x + sensor
-    expected = np.linalg.solve(np.eye(rows) - J @ plant.D @ M, H @ s + J @ free_y)
-    y, v = free_y + plant.D @ M @ expected, expected + result
+    free_y, D = plant.C @ x + sensor + (plant.D @ sent[-m:] if lag else 0), plant.D * (not lag)
+    expected = np.linalg.solve(np.eye(rows) - J @ D @ M, H @ s + J @ free_y)
+    y, v = free_y + D @ M @ expected, expected + result
     u = M @ v + actuator
-    following = np.vstack([plant.A @ x + plant.B @ u, F @ s + G @ y + E @ v]) + state
+    line = np.vstack([u, sent])
+    following = np.vstack([plant.A @ x + plant.B @ line[-m:], F @ s + G @ y + E @ v]) + state
+    following = np.vstack([following, line[:-m]])
     system = np.vstack([following, u, y, v])
 
     responses = respond(system, order, steps, rows)
-    result, sensor, actuator, state = np.split(responses.norms, cuts[2:] - order, axis=1)
+    result, sensor, actuator, state = np.split(responses.norms, cuts[3:] - order, axis=1)
     return Propagation(result, sensor, actuator, state, responses, system[:, : order + rows])
 
 

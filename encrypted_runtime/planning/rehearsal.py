@@ -92,7 +92,7 @@ def rehearse(
         exposure.feed(values)
         if progress:
             progress(start, steps)
-    floor = _rounding_floor(plant, controller, conditions.steps, *np.split(peaks, cuts))
+    floor = _rounding_floor(plant, controller, conditions, *np.split(peaks, cuts))
     return Rehearsal(
         encrypted,
         peaks[cuts[-1] :],
@@ -131,7 +131,7 @@ def _peak(chunk: Array) -> Array:
 
 
 def _rounding_floor(
-    plant: Plant, c: Controller, steps: int, controller_peaks: Array, x: Array, u: Array
+    plant: Plant, c: Controller, conditions: Conditions, controller_peaks: Array, x: Array, u: Array
 ) -> Array:
     """The effect on u and y of rounding in the plaintext controller and in both plants."""
 
@@ -139,7 +139,8 @@ def _rounding_floor(
         matrix = np.hstack(rows)
         return (np.count_nonzero(matrix, axis=1) + 2) * 2.0**-53 * (np.abs(matrix) @ peaks)
 
-    loop, plant_peaks = of_controller(plant, c, steps), np.concatenate([x, u])
+    loop = of_controller(plant, c, conditions.steps, conditions.lag)
+    plant_peaks = np.concatenate([x, u])
     states = [
         2 * rounding([plant.A, plant.B], plant_peaks),
         rounding([c.F, c.G, c.P], controller_peaks),

@@ -1,6 +1,7 @@
 """An encrypted controller for the user's own loop."""
 
-from typing import Self
+import logging
+from typing import Literal, Self
 
 from numpy.typing import ArrayLike
 
@@ -9,9 +10,11 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.options import constructing
 from encrypted_runtime.link.link import Link
 from encrypted_runtime.link.remote import Remote
-from encrypted_runtime.options import Stepping
+from encrypted_runtime.options import Stepping, Tracing
 from encrypted_runtime.planning.plan import Plan, plan_of
 from encrypted_runtime.plant_side.live import LiveController
+
+_log = logging.getLogger("cipherloop")
 
 
 class EncryptedController:
@@ -24,27 +27,59 @@ class EncryptedController:
 
     @constructing(Stepping)
     def __init__(self, options: Stepping) -> None:
-        self._live = LiveController.planned(options)
+        self._live = LiveController.planned(options, _log.warning)
 
     @classmethod
-    def from_provisioned(cls, folder: PathLike, remote: Remote | str, *, wait: bool = True) -> Self:
+    def from_provisioned(
+        cls,
+        folder: PathLike,
+        remote: Remote | str,
+        *,
+        wait: bool = True,
+        deadline_s: float | None = None,
+        on_missing: Literal["hold", "zero"] = "hold",
+        safe_input: ArrayLike | None = None,
+        delays_file: PathLike | None = None,
+    ) -> Self:
         """Start from the ``plant`` folder of `provision`, with the server that has the other one.
 
         `remote` may be just its address. Such a controller takes `applied` only if it has limits.
         Without `wait` it is made even if the server is away, and its steps fail until that is up.
+        The other keywords are those of the class.
         """
+        options = Tracing(
+            deadline_s=deadline_s,
+            on_missing=on_missing,
+            safe_input=safe_input,
+            delays_file=delays_file,
+        )
 
         def open_link() -> Link:
             return (remote if isinstance(remote, Remote) else Remote(remote, folder)).open_link()
 
         self = cls.__new__(cls)
-        self._live = LiveController.provisioned(folder, open_link, wait)
+        self._live = LiveController.provisioned(folder, open_link, options, _log.warning, wait)
         return self
 
     @property
     def plan(self) -> Plan:
         """The parameters, the error bound, and what the server sees."""
         return plan_of(self._live.program)
+
+    @property
+    def age(self) -> int:
+        """How many steps old the newest input is. It is 0 with no deadline and no network."""
+        return self._live.age
+
+    @property
+    def fault(self) -> str | None:
+        """With a deadline: why the last step gave the safe input, if it did."""
+        return self._live.stepper.fault
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a real link's latency means for the plant. Each is also logged when it is found."""
+        return tuple(self._live.link.warnings.values()) if self._live.link else ()
 
     def prepare(self) -> None:
         """Do now all of the next step that needs no measurement. Optional: it shortens `step`."""
@@ -61,6 +96,9 @@ class EncryptedController:
 
         If a signal is out of range, or the reply is refused, `RangeError` is raised and the
         controller stays as it was. After a refused reply or a `LinkError`, call `resume` to go on.
+
+        With `deadline_s` it returns by then, with the newest input that has arrived. A silent
+        server then raises nothing: after the timeout it gives the safe input, and `fault` says so.
         """
         return self._live.step(y, r, applied)
 

@@ -1,5 +1,6 @@
 """How an evaluator gets the controller under one key: at first, and again after it has lost it."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError, version_conflict
 from encrypted_runtime.crypto.secret.key import SecretKey
@@ -127,6 +129,16 @@ class ByName(AsBytes):
         recent = past.recirculating(program)
         results = seal_results(program, recent, key.scheme.modulus, key.encrypt_to_bytes)
         return Kind.RESUME, codec.encode_resume(self._name, self._inputs, results)
+
+
+def message_bytes(program: Program) -> tuple[int, int]:
+    """A step's size on a network, out and back. They vary slightly, so they are rounded up."""
+    key, layout = SecretKey(open_scheme(program.parameters)), program.layout
+    out = len(AsBytes(program, key).new_pad()(np.ones(1))) * layout.batches
+    # A fresh ciphertext has two polynomials, and a product with a hidden gain three.
+    back = len(key.scheme.to_bytes(key.encrypt_zero())) * (2 + program.hidden) / 2
+    sizes = out, back * layout.batches * layout.groups
+    return 1000 * math.ceil(sizes[0] / 1000), 1000 * math.ceil(sizes[1] / 1000)
 
 
 def require_same_seal(ready: Sequence[bytes]) -> None:

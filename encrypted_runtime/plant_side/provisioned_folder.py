@@ -13,6 +13,7 @@ from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import provision_files as files
 from encrypted_runtime.loop.limits import Limits, OperatingPoint
+from encrypted_runtime.network.leeway import Leeway
 from encrypted_runtime.planning.error_bound import Scales
 from encrypted_runtime.planning.plan import FIGURES
 from encrypted_runtime.planning.program import Program
@@ -23,7 +24,9 @@ from encrypted_runtime.plant_side.terminals import Terminals
 _LAW = ("feedback", "gains", "transient")
 
 
-def plant_files(program: Program, terminals: Terminals, provision: Provision) -> dict[str, bytes]:
+def plant_files(
+    program: Program, terminals: Terminals, provision: Provision, leeway: Leeway
+) -> dict[str, bytes]:
     rest, limits = terminals.rest, terminals.limits
     monitor = None
     if program.thresholds is not None:
@@ -43,11 +46,13 @@ def plant_files(program: Program, terminals: Terminals, provision: Provision) ->
         "operating_point": {"u": rest.u, "y": rest.y, "r": rest.r},
         "limits": limits and asdict(limits),
         "monitor": monitor,
+        "leeway": asdict(leeway),
     }
     return files.packed("plant", _plain(description), provision.key.to_store())
 
 
-def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision]:
+def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision, Leeway | None]:
+    """Release 0.2.0 stored no leeway."""
     if not (found := files.find(folder, "plant")):
         raise InputError(
             f"{folder} is not a provisioned folder. Run cipherloop provision, and give DIR/plant."
@@ -58,9 +63,10 @@ def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision]:
         rest = OperatingPoint(np.zeros(0), *(np.array(d["operating_point"][k]) for k in "uyr"))
         limits = d["limits"] and Limits(*(_array(d["limits"][k]) for k in ("low", "high", "slew")))
         provision = Provision(d["name"], SecretKey(open_scheme(program.parameters), key))
+        leeway = d.get("leeway") and Leeway(**{key: float(v) for key, v in d["leeway"].items()})
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise InputError(f"{found} does not suit this release. {files.REMEDY}") from None
-    return program, Terminals(rest, limits, 1), provision
+    return program, Terminals(rest, limits, 1), provision, leeway
 
 
 def _program(d: dict[str, Any]) -> Program:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link.link import DirectLink, Link, closed_on_failure
+from encrypted_runtime.link.pipeline import Pipeline
+from encrypted_runtime.link.reliable import ReliableLink
 from encrypted_runtime.link.remote import Remote
 from encrypted_runtime.link.session import Session
 from encrypted_runtime.loop.conditions import rounded
@@ -25,31 +28,37 @@ from encrypted_runtime.plant_side.timing import Stopwatch
 from encrypted_runtime.server.in_process import InProcess
 
 _START = Past()
+CLOSED = "this controller was closed. Make a new one."
+MID_STEP = "this controller failed in mid-step. Call resume() or reset(), or make a new one."
 
 
 class EncryptedStepper:
     """Passes each step's messages from the sensor over the link to the actuator.
 
     `in_step` is true if the evaluator may have moved on without the plant side. `on_the_way` may be
-    replaced, to change each step's replies as a dishonest server would.
+    replaced, to change each step's replies as a dishonest server would. So may `record`, which gets
+    each step's delay.
     """
 
     sensor: Sensor
     actuator: Receiver
+    # It waits for each step's own input. `PacedStepper` explains these.
+    age, fault = 0, None
 
     def __init__(
         self,
         program: Program,
         rest: OperatingPoint,
-        link: Link,
+        session: Session,
         new_key: Callable[[], tuple[SecretKey, handover.Handover]],
         past: Past = _START,
     ) -> None:
         """It goes on from `past`. The first setup is sent; `session` can wait for the answer."""
         self._program, self._rest, self._new_key = program, rest, new_key
-        self.link, self.session = link, Session(link, handover.require_same_seal)
+        self.link, self.session = session.link, session
         self._mixes, self.steps = not program.ports.gives_input, past.steps
         self.on_the_way: Callable[[Sequence[Ciphertext]], Sequence[Ciphertext]] = list
+        self.record: Callable[[float], None] = lambda _: None
         self.step_time, self.latency, self._ahead_s = Stopwatch(), Stopwatch(), 0.0
         self.key_changes, self._keyed_at, self.in_step, self._closed = 0, past.steps, False, False
         self._begin(past)
@@ -57,6 +66,11 @@ class EncryptedStepper:
     @property
     def past(self) -> Past:
         return Past(self.steps, tuple(self.sensor.recent), tuple(self.actuator.recent))
+
+    @property
+    def waits(self) -> bool:
+        """Whether a step cannot be sent without the result of the last one."""
+        return self._program.waits
 
     @property
     def traffic(self) -> tuple[int, int]:
@@ -73,25 +87,31 @@ class EncryptedStepper:
     def advance(self, y: Array, r: Array) -> Array:
         start = perf_counter()
         self.get_ready()
-        sensor, actuator, program = self.sensor, self.actuator, self._program
+        sensor, actuator = self.sensor, self.actuator
         signals = sensor.read(y, r)
         actuator.expect(signals)
         self.in_step = True
         sent = sensor.encrypt(signals)
         answer = self.session.step(self.steps, sent, self._set_up, sensor.prepare)
-        results = actuator.decrypt(self.on_the_way(self._handover.replies(answer)))
-        actuator.accept(results)
-        sensor.confirm(signals, results)
+        u, latency_s = self.conclude(signals, sent, answer), perf_counter() - start
+        self.latency.add(latency_s)
+        self.record(latency_s)
+        self.step_time.add(latency_s + self._ahead_s)
+        self._ahead_s = 0.0
+        return u
+
+    def conclude(self, signals: Array, sent: Sequence[Any], answer: Sequence[Any]) -> Array:
+        """The input from the answer to the oldest open step, which then counts."""
+        program = self._program
+        results = self.actuator.decrypt(self.on_the_way(self._handover.replies(answer)))
+        self.actuator.accept(results)
+        self.sensor.confirm(signals, results)
         self._handover.sent(sent)
         self.steps, self.in_step = self.steps + 1, False
         u = program.ports.output.dot(results) if self._mixes else results
         if program.input_quantum is not None:
             # It is the absolute input that is rounded.
             u = rounded(u + self._rest.u[:, None], program.input_quantum) - self._rest.u[:, None]
-        latency_s = perf_counter() - start
-        self.latency.add(latency_s)
-        self.step_time.add(latency_s + self._ahead_s)
-        self._ahead_s = 0.0
         return u
 
     def expected_input(self, r: Array) -> Array:
@@ -103,16 +123,20 @@ class EncryptedStepper:
 
     def get_ready(self) -> None:
         """Raise unless a step can be made. Change the key, if that is due."""
-        if self._closed:
-            raise InfeasibleError("this controller was closed. Make a new one.")
-        if self.in_step:
-            raise InfeasibleError(
-                "this controller failed in mid-step. Call resume() or reset(), or make a new one."
-            )
-        if self.steps - self._keyed_at == self._program.rekey_every:
-            self._begin(self.past)
+        if self._closed or self.in_step:
+            raise InfeasibleError(CLOSED if self._closed else MID_STEP)
+        if self.change_key_if_due():
             self.session.await_ready()
+
+    def change_key_if_due(self) -> bool:
+        if due := self.steps - self._keyed_at == self._program.rekey_every:
+            self._begin(self.past)
             self._keyed_at, self.key_changes = self.steps, self.key_changes + 1
+        return due
+
+    def set_up_again(self) -> None:
+        """In a new epoch, so that the evaluator forgets any step after the last good one."""
+        self.session.set_up(*self._handover.setup(self.past), self.steps)
 
     def resume(self) -> None:
         """Go on from the last step that ended well."""
@@ -144,11 +168,30 @@ class EncryptedStepper:
 
     def _set_up(self) -> None:
         if not self.session.is_setting_up(self.steps):
-            self.session.set_up(*self._handover.setup(self.past), self.steps)
+            self.set_up_again()
+
+
+def session_over(link: Link, paced: bool) -> Session:
+    if not paced:
+        return Session(link, handover.require_same_seal)
+    assert isinstance(link, ReliableLink)
+    return Pipeline(link, handover.require_same_seal)
+
+
+def round_trip_s(remote: Remote) -> float:
+    session = session_over(remote.open_link(), paced=False)
+    try:
+        return session.round_trip_s()
+    finally:
+        session.close(0)
 
 
 def under_fresh_keys(
-    program: Program, rest: OperatingPoint, remote: Remote | None, past: Past = _START
+    program: Program,
+    rest: OperatingPoint,
+    remote: Remote | None,
+    past: Past = _START,
+    paced: bool = False,
 ) -> EncryptedStepper:
     """A stepper whose keys never leave this process, and whose evaluator is ready."""
     scheme = open_scheme(program.parameters)
@@ -160,6 +203,6 @@ def under_fresh_keys(
         return key, form(program, key)
 
     with closed_on_failure(link):
-        stepper = EncryptedStepper(program, rest, link, new_key, past)
+        stepper = EncryptedStepper(program, rest, session_over(link, paced), new_key, past)
         stepper.session.await_ready()
     return stepper

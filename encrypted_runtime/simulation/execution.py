@@ -14,13 +14,15 @@ from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
-from encrypted_runtime.planning.for_a_run import plan_run
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.plan import plan_of
+from encrypted_runtime.plant_side.live import Driven
+from encrypted_runtime.plant_side.paced import PacedStepper
 from encrypted_runtime.plant_side.ranges import RangeError
 from encrypted_runtime.plant_side.stepper import EncryptedStepper, under_fresh_keys
 from encrypted_runtime.plant_side.timing import Pacer
 from encrypted_runtime.simulation.attacks import Attacker
+from encrypted_runtime.simulation.links import foresee
 from encrypted_runtime.simulation.lockstep import Lockstep, require_recordable
 from encrypted_runtime.simulation.options import Conduct
 from encrypted_runtime.simulation.result import Run, RunInterrupted, RunStoppedError
@@ -41,32 +43,36 @@ def execute(
     attacker = None if how.attack is None else Attacker(how.attack, model)
     goal = replace(goal, reply_factor=attacker.reply_factor) if attacker else goal
     room = _DAMAGE_ROOM if attacker and not goal.monitor else 1
-    program, unbounded = plan_run(model, controller, conditions, goal, how.planning_progress, room)
-    running, judge = conditions.running(controller), Judge(model, controller, conditions)
-    with closing(under_fresh_keys(program, conditions.rest, how.remote)) as stepper:
+    ahead = foresee(model, controller, conditions, goal, how, room)
+    program, unbounded, conditions = ahead.program, ahead.unbounded, ahead.conditions
+    judge = Judge(model, controller, conditions, ahead.verdict)
+    stepper = under_fresh_keys(program, conditions.rest, how.remote, paced=bool(ahead.pace))
+    if how.remote:
+        stepper.record = ahead.delays_s.append
+    with closing(PacedStepper(stepper, ahead.pace) if ahead.pace else stepper) as driven:
         if attacker:
             stepper.on_the_way = partial(
                 attacker.on_the_way, open_scheme(program.parameters), program
             )
-        loops = [Loop(conditions, running, stepper), Loop(conditions, running)]
-        if controller.original:
-            loops.append(Loop(conditions, conditions.running(controller.original)))
-        lead = 1 if how.realtime or conditions.nonlinear else _BASELINE_LEAD
+        loops, lead = _loops(controller, conditions, driven, how)
         lockstep = Lockstep(conditions, loops, how.record_states, how.trajectory_file, lead)
         if how.on_start:
             how.on_start(plan_of(program))
-        pacer = Pacer(conditions.plant.dt) if how.realtime else None
+        pacer = Pacer(conditions.plant.dt) if how.realtime or ahead.pace else None
         bound = math.inf if unbounded or attacker else program.error_bound
         caught = interrupted = False
         try:
             try:
                 with closing(lockstep):
-                    stopped = _drive(stepper, lockstep, bound, pacer, how)
+                    stopped = _drive(driven, lockstep, bound, pacer, how)
+                stopped = stopped or _lost_link(driven, lockstep.steps)
                 if not (stopped or (attacker and attacker.began is not None)):
                     stopped = judge.at_the_end(lockstep, unbounded, program.tolerance)
             except RangeError as error:
                 reason = f"stopped at step {lockstep.steps}: {error}"
-                if caught := bool(attacker and attacker.began is not None):
+                if lost := _lost_link(driven, lockstep.steps):
+                    stopped = f"{reason}. Before that, {lost}"
+                elif caught := bool(attacker and attacker.began is not None):
                     stopped = f"the attack was caught, and the run {reason}. It was not applied."
                 else:
                     stopped = judge.after_a_stop(loops[0], unbounded, reason, bool(how.remote))
@@ -74,7 +80,15 @@ def execute(
                 stopped = f"stopped at step {lockstep.steps}: {error}"
         except KeyboardInterrupt:
             stopped, interrupted = f"interrupted at step {lockstep.steps}.", True
-    remarks = (*conditions.warnings, *_remarks(loops[0], conditions))
+    link = ahead.measured(controller, how)
+    network = link.pop("network")
+    remarks = (
+        *conditions.warnings,
+        *ahead.remarks(controller, network),
+        *_remarks(loops[0], conditions),
+    )
+    if ahead.pace and how.network is not None:
+        remarks += ("the real link took the place of the simulated network.",)
     run = Run(
         plant=model,
         actual_plant=None if conditions.plant is model else conditions.plant,
@@ -83,13 +97,38 @@ def execute(
         missed_deadlines=pacer.missed if pacer else None,
         unbounded=unbounded,
         stopped=stopped,
+        network=network,
         attack=attacker.outcome(lockstep.steps if caught else None) if attacker else None,
-        **lockstep.figures(remarks),
+        **lockstep.figures(remarks=remarks, **link),
         **_costs(stepper),
     )
     if stopped:
         raise (RunInterrupted if interrupted else RunStoppedError)(stopped, run)
     return run
+
+
+def _loops(
+    controller: Controller, c: Conditions, stepper: Driven, how: Conduct
+) -> tuple[list[Loop], int]:
+    """The encrypted loop and its baselines, and how far those may lead."""
+    own, ages, lead = c, None, 1 if how.realtime or c.nonlinear else _BASELINE_LEAD
+    if isinstance(stepper, PacedStepper):
+        # The real link delays the encrypted loop, and the baselines then get the same ages.
+        own, ages, lead = replace(c, channel=None), iter(lambda: stepper.age, None), 0
+    baselines = [
+        Loop(c, c.running(each), None, ages) for each in (controller, controller.original) if each
+    ]
+    return [Loop(own, c.running(controller), stepper), *baselines], lead
+
+
+def _lost_link(stepper: Driven, steps: int) -> str | None:
+    if not (isinstance(stepper, PacedStepper) and stepper.lost_link):
+        return None
+    return (
+        f"the link failed: {stepper.skipped:,} of {steps:,} samples never reached the controller, "
+        "and meanwhile the last input was held, or after the timeout the safe input was applied. "
+        "Check the server and the link."
+    )
 
 
 def _costs(stepper: EncryptedStepper) -> dict[str, Any]:
@@ -106,7 +145,7 @@ def _costs(stepper: EncryptedStepper) -> dict[str, Any]:
 
 
 def _drive(
-    stepper: EncryptedStepper,
+    stepper: Driven,
     lockstep: Lockstep,
     bound: float,
     pacer: Pacer | None,

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.growing_file import GrowingFile
 from encrypted_runtime.loop.conditions import Conditions
+from encrypted_runtime.network.verdict import NetworkVerdict
 from encrypted_runtime.planning.plan import Plan
 from encrypted_runtime.plant_side.timing import Timing
-from encrypted_runtime.simulation.trajectory_file import GrowingFile
+from encrypted_runtime.simulation.waiting import Waiting
 from plants import Plant
 from synthesis import Controller
 
@@ -44,7 +46,8 @@ class Details:
 
     `step_errors` is None if they can be read off the trajectories. With a trajectory `file`, the
     rows may be only an outline, whose steps are then in `outline`. `compared` holds the same attack
-    under each set-up, by its name.
+    under each set-up, by its name. A real link leaves its `delays_s`, and if the plant was
+    `waiting` for it, what that means.
     """
 
     conditions: Conditions
@@ -52,6 +55,8 @@ class Details:
     file: GrowingFile | None
     outline: Array | None
     remarks: tuple[str, ...]
+    delays_s: Array | None
+    waiting: Waiting | None
     compared: tuple[tuple[str, "RunRecord"], ...] = ()
 
     def times(self, rows: Array) -> Array:
@@ -92,6 +97,8 @@ class RunRecord:
     saturated_steps: int
     actual_plant: Plant | None = field(repr=False)
     attack: AttackOutcome | None
+    network: NetworkVerdict | None
+    age: Array | None = field(repr=False)
     details: Details = field(repr=False)
 
     @property
@@ -111,10 +118,17 @@ class RunRecord:
 
     @property
     def failure(self) -> str | None:
-        """Why the run did not succeed: it was stopped, or missed the tolerance. Otherwise None.
+        """Why the run did not succeed, or None. It may have been stopped, have missed the
+        tolerance, or not be stable on its link.
 
         What a simulated attack does to the error is the run's finding, and no failure.
         """
+        waiting, network = self.details.waiting, self.network
+        # Only a run in real time is a test of its link.
+        if not self.stopped and waiting and self.missed_deadlines is not None and waiting.falls:
+            return waiting.finding
+        if not self.stopped and network and network.failure:
+            return network.failure
         attacked = self.attack is not None and self.attack.began_s is not None
         if self.stopped or attacked or self.max_input_error <= self.plan.tolerance:
             return self.stopped
@@ -128,6 +142,9 @@ class RunRecord:
     def warnings(self) -> tuple[str, ...]:
         """Plain sentences on what the figures do not promise."""
         notes, period_ms = list(self.details.remarks), 1e3 * self.plant.dt
+        waiting = self.details.waiting
+        notes[:0] = [waiting.finding] if waiting and waiting.finding else []
+        notes += self.network.warnings if self.network else ()
         if self.unbounded:
             notes.append(
                 f"the error bound does not apply, because {self.unbounded}. Only the measured "
@@ -148,7 +165,13 @@ class RunRecord:
                 f"the attack was never caught. It moved u by up to {self.max_input_error:.3g}, and "
                 f"y by up to {self.max_output_gap:.3g}; the bound is an honest server's."
             )
-        if self.step_ms.p99 > period_ms:
+        if self.step_ms.p99 > period_ms and waiting:
+            notes.append(
+                f"the sampling period of {period_ms:.3g} ms cannot be kept over the link to "
+                f"{waiting.address}: one step in a hundred takes {self.step_ms.p99:.3g} ms or "
+                "more. Give a deadline, so that steps do not wait, or sample more slowly."
+            )
+        elif self.step_ms.p99 > period_ms:
             notes.append(
                 f"the sampling period of {period_ms:.3g} ms cannot be kept on this machine: one "
                 f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
@@ -204,6 +227,8 @@ class RunRecord:
             "rebuilds": self.rebuilds,
             "key_changes": self.key_changes,
             "missed_deadlines": self.missed_deadlines,
+            **({"network": self.network.summary()} if self.network else {}),
+            **({"link": self.details.waiting.summary()} if self.details.waiting else {}),
             "encryption": {key: getattr(self.plan, key) for key in shown}
             | {"hidden": list(self.plan.hidden), "visible": list(self.plan.visible)},
         }

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from cipherloop_core.arrays import Array
+from cipherloop_core.arrays import Array, frozen
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
+from cipherloop_core.growing_file import GrowingFile
 from cipherloop_core.interrupts import uninterrupted
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.simulation.figures import Details, Trajectory
 from encrypted_runtime.simulation.row_memory import AllRows, Outline
-from encrypted_runtime.simulation.trajectory_file import GrowingFile, header, lines
+from encrypted_runtime.simulation.trajectory_file import header, lines
 
 _MOST_NUMBERS = 2**29
 # Steps are gathered until they are so many numbers or so old, and are then worked on together.
@@ -40,7 +41,7 @@ class Lockstep:
     tenth of the run, and `reach` how far the last loop's got from rest.
 
     The baselines go up to `lead` steps at a time, which is faster as their code then stays in
-    cache.
+    cache. With no lead they follow instead, and take their inputs' ages from a real link.
     """
 
     def __init__(
@@ -58,13 +59,18 @@ class Lockstep:
         length = max(_CHUNK_NUMBERS // (len(loops) * width * conditions.loops), 1)
         self._chunk = np.empty((length, len(loops), width, conditions.loops))
         self._errors: list[float] = []
+        self._ages: list[int] | None = [] if conditions.channel else None
         # The baseline's wanted inputs at the steps that it is ahead, the next one last.
         self._ahead, self._lead = list[Array](), lead
         # Otherwise the errors can be read off the trajectories.
         self._keeps_errors = bool(self._fleet or conditions.limits or rest.u.any() or path)
-        columns = (len(loops) + 2 * self._fleet) * width + self._keeps_errors
+        columns = (
+            (len(loops) + 2 * self._fleet) * width + self._keeps_errors + bool(conditions.channel)
+        )
         self._store = Outline(columns) if path else AllRows(conditions.steps, columns)
-        self._file = GrowingFile(path, header(plant, len(loops))) if path else None
+        self._file = (
+            GrowingFile(path, header(plant, len(loops), bool(conditions.channel))) if path else None
+        )
         self._flushed, self._due, self.error = 0, 0.0, 0.0
         self.gaps, self.late_gaps, self.reach = np.zeros((3, plant.outputs))
 
@@ -74,13 +80,17 @@ class Lockstep:
 
     def step(self) -> float:
         """Returns this step's error."""
-        if not self._ahead:
-            self._step_baselines()
+        if self._lead and not self._ahead:
+            self._step_baselines(self._lead)
         loop = self._loops[0]
-        state, wanted = loop.state, self._ahead.pop()
+        state = loop.state
         signals = (*loop.step(), state) if self._states else loop.step()
         np.concatenate(signals, out=self._chunk[len(self._errors), 0])
-        apart = loop.wanted - wanted
+        if not self._lead:
+            self._step_baselines(1)
+        if self._ages is not None:
+            self._ages.append(self._loops[0 if self._lead else 1].age)
+        apart = loop.wanted - self._ahead.pop()
         error = abs(apart.item()) if apart.size == 1 else float(np.abs(apart).max())
         # A baseline that has diverged to NaN is infinitely far away.
         self._errors.append(error := math.inf if math.isnan(error) else error)
@@ -95,9 +105,11 @@ class Lockstep:
             if self._file:
                 self._file.close()
 
-    def figures(self, remarks: tuple[str, ...]) -> dict[str, Any]:
-        """The fields of a `Run` that come from here."""
+    def figures(self, **details: Any) -> dict[str, Any]:
+        """The fields of a `Run` that come from here, with these further `details`."""
         (rows, steps), c, width = self._store.kept(), self._conditions, len(self._rest)
+        ages = None if self._ages is None else frozen(rows[:, -1].astype(int))
+        rows = rows if ages is None else rows[:, :-1]
         kept, cuts = [], np.cumsum([c.plant.outputs, c.plant.inputs])
         for start in range(0, rows.shape[1] - self._keeps_errors, width):
             y, u, x = np.split(rows[:, start : start + width], cuts, axis=1)
@@ -113,14 +125,13 @@ class Lockstep:
             "max_input_error": self.error,
             "max_output_gap": float(self.gaps.max()),
             "saturated_steps": self._loops[0].saturated_steps,
-            "details": Details(c, errors, self._file, steps, remarks),
+            "details": Details(c, errors, self._file, steps, **details),
+            "age": ages,
         }
 
-    def _step_baselines(self) -> None:
+    def _step_baselines(self, count: int) -> None:
         first = len(self._errors)
-        for row in self._chunk[
-            first : first + min(self._lead, self._conditions.steps - self.steps)
-        ]:
+        for row in self._chunk[first : first + min(count, self._conditions.steps - self.steps)]:
             for loop, own in zip(self._loops[1:], row[1:], strict=True):
                 state = loop.state
                 np.concatenate((*loop.step(), state) if self._states else loop.step(), out=own)
@@ -143,10 +154,12 @@ class Lockstep:
             rows = np.hstack([rows, chunk[:, :1].min(axis=3), chunk[:, :1].max(axis=3)])
         rows, errors = rows + self._rest, self._errors
         flat = rows.reshape(count, rows.shape[1] * rows.shape[2])
-        self._store.add(np.column_stack([flat, errors]) if self._keeps_errors else flat)
+        ages, self._ages = self._ages, None if self._ages is None else []
+        more: list[Any] = [*[errors] * self._keeps_errors, *([] if ages is None else [ages])]
+        self._store.add(np.column_stack([flat, *more]) if more else flat)
         self.error, self._flushed, self._errors = max([self.error, *errors]), first + count, []
         self._due = monotonic() + _CHUNK_S
         if self._file:
             shown = rows[:, : len(self._loops), : c.plant.outputs + c.plant.inputs]
             shown = shown.reshape(count, shown.shape[1] * shown.shape[2])
-            self._file.append(lines(first, c.plant.dt, shown))
+            self._file.append(lines(first, c.plant.dt, shown, ages))

@@ -52,6 +52,10 @@ class Run(RunRecord):
         Why the bound does not apply, as with a nonlinear plant; None if it does.
     stopped
         Why the run ended early; None if it did not.
+    network
+        The `NetworkVerdict` on the simulated network, or with a deadline on the measured delays.
+    age
+        With either, how many steps old the newest input was at each row.
     details
         For cipherloop's own plots and files. Its contents may change in any release.
     """

@@ -13,6 +13,7 @@ from encrypted_runtime.loop.limits import point_of
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.plant_side.preparing import prepared
 from encrypted_runtime.simulation.execution import execute
+from encrypted_runtime.simulation.links import pace_for
 from encrypted_runtime.simulation.lockstep import require_recordable
 from encrypted_runtime.simulation.options import Simulating
 from encrypted_runtime.simulation.result import Run
@@ -42,8 +43,8 @@ def simulate(options: Simulating) -> Run:
     LinkError
         If the server cannot be reached at the start, or refuses.
     RunStoppedError
-        If the loop or the server is lost, the bound breaks, or the file cannot be written. Its
-        `run` holds the steps made.
+        If the loop or the server is lost, the loop is not stable on its network, the bound breaks,
+        or the file cannot be written. Its `run` holds the steps made.
     RunInterrupted
         On Ctrl-C, likewise.
     """
@@ -73,6 +74,7 @@ def staged(options: Simulating) -> tuple[Plant, Controller, Conditions]:
         point, simulated = whole, _actual(options.actual_plant, model, whole)
     scene = replace(options, operating_point=point)
     conditions = Conditions.of(simulated, controller.references, scene)
+    pace_for(conditions, scene)
     require_recordable(conditions, 2, options.record_states)
     return model, controller, conditions
 

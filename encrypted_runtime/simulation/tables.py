@@ -18,7 +18,12 @@ def input_name(plant: Plant) -> str:
 
 
 def run_rows(run: RunRecord) -> Rows:
-    return [*error_rows(run), *timing_rows(run), *plan_rows(run.plan)]
+    return [
+        *error_rows(run),
+        *(run.network.rows() if run.network else ()),
+        *timing_rows(run),
+        *plan_rows(run.plan),
+    ]
 
 
 def error_rows(run: RunRecord) -> Rows:

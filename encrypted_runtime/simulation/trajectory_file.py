@@ -1,77 +1,22 @@
-"""``trajectory.csv``, written as a run goes or all at once."""
-
-import os
-from contextlib import suppress
-from pathlib import Path
+"""The lines of ``trajectory.csv``."""
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
-from cipherloop_core.atomic import PathLike, replacing, write_error
-from cipherloop_core.errors import InputError, WriteError
 from plants import Plant
 
 _SUFFIXES = ("", "_plain", "_original")
 
 
-def header(plant: Plant, loops: int) -> bytes:
+def header(plant: Plant, loops: int, aged: bool) -> bytes:
     signals = [f"y{i + 1}" for i in range(plant.outputs)]
     signals += [f"u{i + 1}" for i in range(plant.inputs)]
     names = [signal + suffix for suffix in _SUFFIXES[:loops] for signal in signals]
-    return (",".join(["t", *names]) + "\n").encode()
+    return (",".join(["t", *names, *["age"] * aged]) + "\n").encode()
 
 
-def lines(first_step: int, period_s: float, values: Array) -> bytes:
-    rows = np.column_stack([(first_step + np.arange(len(values))) * period_s, values])
-    return "".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).encode()
-
-
-def stamp(path: Path) -> tuple[int, int] | None:
-    """What changes if the file does; None if there is none."""
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
-    return None
-
-
-class GrowingFile:
-    """A file that is replaced by the first `append`, and only ever ends in a whole one."""
-
-    def __init__(self, path: PathLike, start: bytes) -> None:
-        self.path, self._start = Path(path).absolute(), start
-        self.stamp: tuple[int, int] | None = None
-        self._descriptor: int | None = None
-        self._size, self._failed = len(start), False
-
-    def append(self, data: bytes) -> None:
-        """After one failure nothing more is written, so that the file has no gap."""
-        if self._failed:
-            return
-        self._failed = True
-        try:
-            if self._descriptor is None:
-                with replacing(self.path) as file:
-                    file.write(self._start)
-                flags = os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)
-                self._descriptor = os.open(self.path, flags)
-            written = 0
-            while written < len(data):
-                written += os.write(self._descriptor, data[written:])
-        except InputError as error:
-            raise WriteError(str(error)) from None
-        except OSError as error:
-            if self._descriptor is not None:
-                with suppress(OSError):
-                    os.ftruncate(self._descriptor, self._size)
-            raise WriteError(str(write_error(self.path, error))) from error
-        self._size, self._failed = self._size + len(data), False
-
-    def close(self) -> None:
-        descriptor, self._descriptor, self.stamp = self._descriptor, None, stamp(self.path)
-        if descriptor is not None:
-            try:
-                os.fsync(descriptor)
-            except OSError as error:
-                raise write_error(self.path, error) from error
-            finally:
-                os.close(descriptor)
+def lines(first_step: int, period_s: float, values: Array, ages: list[int] | None) -> bytes:
+    rows = np.column_stack([(first_step + np.arange(len(values))) * period_s, values]).tolist()
+    if ages is not None:
+        rows = [[*row, age] for row, age in zip(rows, ages, strict=True)]
+    return "".join(",".join(map(repr, row)) + "\n" for row in rows).encode()

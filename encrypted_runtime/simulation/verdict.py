@@ -8,7 +8,9 @@ from cipherloop_core.arrays import Array
 from cipherloop_core.display import radius_text
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
-from encrypted_runtime.planning.for_a_run import UNSTABLE
+from encrypted_runtime.network.verdict import NetworkVerdict
+from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
+from encrypted_runtime.simulation.links import UNFORESEEN
 from encrypted_runtime.simulation.lockstep import Lockstep
 from plants import Plant
 from synthesis import Controller
@@ -32,9 +34,12 @@ class Judge:
     model: Plant
     controller: Controller
     conditions: Conditions
+    network: NetworkVerdict | None
 
     def after_a_stop(self, loop: Loop, unbounded: str | None, reason: str, remote: bool) -> str:
         """`reason` is the range check's."""
+        if self.network and unbounded == FALLS:
+            return f"{self.network.failure} The run {reason}."
         cause = self._cause(loop, unbounded)
         if cause is None:
             suspect = "server" if remote else "plant model and the sensor"
@@ -48,6 +53,8 @@ class Judge:
     def at_the_end(self, lockstep: Lockstep, unbounded: str | None, tolerance: float) -> str | None:
         """What is wrong with a run that made all its steps, if anything."""
         c, late = self.conditions, lockstep.late_gaps
+        if self.network and unbounded == FALLS:
+            return self.network.failure
         if unbounded == UNSTABLE:
             alone = f"{self._lost_alone}: " * self._own_is_stable()
             return f"{alone}{self._instability}.{self._way_out if alone else ''}"
@@ -130,6 +137,8 @@ class Judge:
             )
         if c.nonlinear:
             return "The loop diverged from its linearisation. Start nearer to the operating point."
+        if c.varies or unbounded == UNFORESEEN:
+            return "Late or lost inputs let the loop stray far. Use a faster or steadier link."
         if c.quantum is not None:
             return "The sensor is quantised too coarsely for this loop. Lower sensor_quantum."
         return None

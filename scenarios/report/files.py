@@ -13,8 +13,10 @@ import numpy as np
 from cipherloop_core.atomic import PathLike, replacing, write_error, write_text
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.documents import read_document, write_document
+from cipherloop_core.growing_file import stamp
 from encrypted_runtime import Run
-from encrypted_runtime.simulation.trajectory_file import header, lines, stamp
+from encrypted_runtime.network.trace import TRACE_FILE, TRACE_HEADER, trace_lines
+from encrypted_runtime.simulation.trajectory_file import header, lines
 from synthesis import Controller, Design, load_controller, save_controller
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
 
     With the `design` that made the controller, the report compares it with that design's baseline,
     and ``integer-controller.json`` is written too. An earlier run's files go as the first one
-    comes.
+    comes. A run over a real link also writes ``delays.csv``. Any other leaves that file, as it may
+    be replaying it.
     """
     from scenarios.report.page import report_html
 
@@ -53,6 +56,11 @@ def save_run(run: Run, folder: PathLike, design: Design | None = None) -> None:
     writes: list[Callable[[], None]] = [
         lambda: write_document(folder / _SUMMARY, run.summary()),
         *([partial(save_controller, design, folder / _CONTROLLER)] if design else []),
+        *(
+            [partial(_write_delays, run, folder / TRACE_FILE)]
+            if run.details.delays_s is not None
+            else []
+        ),
         lambda: save_figure(run.plot(), folder / _PLOT),
         lambda: write_text(folder / _REPORT, report_html(run, design)),
     ]
@@ -119,13 +127,20 @@ def plot_design(design: Design) -> "Figure":
     return design_figure(design)
 
 
+def _write_delays(run: Run, path: Path) -> None:
+    assert run.details.delays_s is not None
+    with replacing(path) as file:
+        file.write(TRACE_HEADER + trace_lines(0, run.details.delays_s))
+
+
 def _write_trajectory(run: Run, file: BinaryIO) -> None:
     if run.details.file:
         with run.details.file.path.open("rb") as written:
             shutil.copyfileobj(written, file)
         return
     loops = [loop for loop in (run.encrypted, run.plain, run.original) if loop]
-    file.write(header(run.plant, len(loops)))
+    file.write(header(run.plant, len(loops), run.age is not None))
     for start in range(0, run.steps, _ROWS_AT_ONCE):
         parts = [part[start : start + _ROWS_AT_ONCE] for loop in loops for part in (loop.y, loop.u)]
-        file.write(lines(start, run.plant.dt, np.hstack(parts)))
+        ages = None if run.age is None else run.age[start : start + _ROWS_AT_ONCE].tolist()
+        file.write(lines(start, run.plant.dt, np.hstack(parts), ages))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cipherloop_core.display import html_notes, html_table, html_text, radius_text
 from encrypted_runtime import Run
 from encrypted_runtime.planning.plan import plan_rows
+from encrypted_runtime.simulation.network_plots import draw_ages, draw_delays, draw_map
 from encrypted_runtime.simulation.plots import (
     MOST_SIGNALS,
     draw_comparison,
@@ -68,6 +69,7 @@ def report_html(run: Run, design: Design | None) -> str:
             "Each line is a separate closed loop, under the same disturbances.",
             *signals,
         ),
+        _network(run),
         _section(
             "Error against its bound",
             "The distance between the encrypted loop's input and the plaintext loop's"
@@ -113,6 +115,25 @@ def _comparison(run: Run) -> str:
     return _section("The same attack under each set-up", lead, plot) + html_table(rows, header)
 
 
+def _network(run: Run) -> str:
+    if not (verdict := run.network):
+        return ""
+    lead = (
+        "Each input arrives after a delay, or never, and the actuator applies the newest. The map "
+        "shows the delays and losses at which the linear loop is stable, with this jitter."
+    )
+    return _section(
+        "The network",
+        lead,
+        _panel(lambda axes: draw_delays(axes, run, verdict), "Each step's delay"),
+        _panel(lambda axes: draw_ages(axes, run, verdict), "The input's age, and the held steps"),
+        _panel(
+            lambda axes: draw_map(axes, verdict), "Where the loop is stable over delay and loss"
+        ),
+        html_table(verdict.rows()),
+    )
+
+
 def _dishonest(run: Run) -> str:
     if run.plan.monitor and (run.unbounded or run.plan.worst_case_error is None):
         return (
@@ -149,11 +170,9 @@ def _verdict(run: Run, certificate: Certificate) -> str:
         if run.stopped and not caught:
             detail += f" The run was {run.stopped}"
     elif run.stopped:
-        kind, title, detail = (
-            "bad",
-            "The run did not succeed",
-            run.stopped[:1].upper() + run.stopped[1:],
-        )
+        kind, title, detail = "bad", "The run did not succeed", _sentence(run.stopped)
+    elif run.network and run.network.failure:
+        kind, title, detail = "bad", "Not stable on this link", _sentence(run.network.failure)
     elif run.unbounded:
         kind, side = ("bad", "outside") if run.failure else ("unproved", "within")
         title = f"Measured {side} the tolerance, with no guarantee"
@@ -165,12 +184,28 @@ def _verdict(run: Run, certificate: Certificate) -> str:
             f"{error}. The bound was {run.plan.error_bound:.3g}, and the tolerance {tolerance}. "
             f"{'Without its limits the' if run.saturated_steps else 'The'} loop"
             f"{' on the model' if run.actual_plant else ''} is proved stable, with pole radius "
-            f"{radius_text(certificate.pole_radius)}."
+            f"{radius_text(certificate.pole_radius)}{' with no network' * bool(run.network)}."
         )
+        if not certificate.stable:
+            detail = detail[: detail.index(" The bound was")]
+    if (network := run.network) and network.stable:
+        radius = radius_text(network.mean_square_radius or 0)
+        detail += f" The loop is stable on this network: its mean-square radius is {radius}."
+    if kind == "good" and network and network.warnings:
+        kind, title = "unproved", "Inside its bound, but in doubt on a real network"
     if run.attack or not run.stopped:
         detail += f" The largest gap in {gap_name(run)} was {run.max_output_gap:.3g}."
+    notes = [*run.warnings, *certificate.warnings]
+    if (waiting := run.details.waiting) and waiting.finding and not run.stopped:
+        kind = "bad" if waiting.falls or kind == "bad" else "unproved"
+        title = _sentence(waiting.finding.partition(": ")[0])
+        detail = f"{_sentence(notes.pop(0).partition(': ')[2])} {detail}"
     box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
-    return box + html_notes([*run.warnings, *certificate.warnings])
+    return box + html_notes(notes)
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def _section(title: str, lead: str, *parts: str) -> str:

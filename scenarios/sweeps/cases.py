@@ -16,7 +16,7 @@ from cipherloop_core.errors import CipherloopError, InputError, located
 from cipherloop_core.formats.documents import read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import RunStoppedError
-from encrypted_runtime.planning.for_a_run import UNSTABLE
+from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
 from scenarios.scenario import STARTS, Scenario, build_scenario
 from scenarios.scenario_file import TABLES, ScenarioFile
 from scenarios.sweeps.names import require_known_names
@@ -40,9 +40,11 @@ FIGURES = (
     "bytes_per_step",
     "max_output_gap",
 )
+# Added columns go last, for programs that read the table by position.
+LATER_FIGURES = ("mean_square_radius",)
 # Whether a case made all its steps, and whether its loop is unstable on the simulated plant.
 FLAGS = ("completed", "unstable")
-_OPTIONAL = ("actual_plant", "attack")
+_OPTIONAL = ("actual_plant", "network", "attack")
 # The precision of the exact arithmetic is global, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -101,7 +103,8 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
             for name in tables:
                 table = table.setdefault(name, {})
             table[last] = value
-        names = [part["file"] for part in document.values() if isinstance(part.get("file"), str)]
+        named = [part.get(key) for part in document.values() for key in ("file", "trace")]
+        names = [name for name in named if isinstance(name, str)]
         for name in set(names) - contents.keys():
             try:
                 contents[name] = read_bytes(path.parent / name)
@@ -134,14 +137,17 @@ def run_case(case: Case) -> Row:
     }
     flags = {
         "completed": run.steps == run.details.conditions.steps,
-        "unstable": run.unbounded == UNSTABLE,
+        "unstable": run.unbounded in (UNSTABLE, FALLS),
     }
-    return status | {key: summary[key] for key in FIGURES} | flags
+    later = {"mean_square_radius": summary.get("network", {}).get("mean_square_radius")}
+    return status | {key: summary[key] for key in FIGURES} | flags | later
 
 
 def failed(reason: str) -> Row:
     status = {"status": "failed", "reason": reason}
-    return status | dict.fromkeys(FIGURES) | dict.fromkeys(FLAGS, False)
+    return (
+        status | dict.fromkeys(FIGURES) | dict.fromkeys(FLAGS, False) | dict.fromkeys(LATER_FIGURES)
+    )
 
 
 def _unstable_on_its_model(scenario: Scenario | None) -> bool:

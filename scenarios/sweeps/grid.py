@@ -14,14 +14,14 @@ from cipherloop_core.display import printable
 from cipherloop_core.formats.documents import write_document
 from scenarios.report.files import save_figure
 from scenarios.scenario import find_scenario
-from scenarios.sweeps.cases import FIGURES, FLAGS, Row, make_cases
+from scenarios.sweeps.cases import FIGURES, FLAGS, LATER_FIGURES, Row, make_cases
 from scenarios.sweeps.pools import on_cluster, on_local_cores
 from scenarios.sweeps.tally import tally
 
 _HEADER = {"format": "cipherloop-sweep-case", "version": 1}
 # A stored case may lack these.
-_ADDED_FIGURES = {"max_output_gap": None}
-_COLUMNS = ("status", "reason", *FIGURES, *FLAGS)
+_ADDED_FIGURES = {"max_output_gap": None, **dict.fromkeys(LATER_FIGURES)}
+_COLUMNS = ("status", "reason", *FIGURES, *FLAGS, *LATER_FIGURES)
 
 
 def sweep(

@@ -1,0 +1,185 @@
+"""A controller that answers by a deadline, with the newest input that its link has brought."""
+
+import math
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from queue import Empty
+from time import perf_counter
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from cipherloop_core.errors import InfeasibleError
+from cipherloop_core.sizes import MAX_DELAY_PERIODS
+from encrypted_runtime.link.errors import LinkError
+from encrypted_runtime.link.pipeline import Pipeline
+from encrypted_runtime.network.channel import seconds_text
+from encrypted_runtime.plant_side.courier import Courier, Restart, Sample
+from encrypted_runtime.plant_side.stepper import CLOSED, MID_STEP, EncryptedStepper
+
+# At the end, the inputs that are still under way are given so long, for the record of delays.
+_LAST_WAIT_S = 1.0
+# A recorded delay keeps this share of a period away from a deadline, so that a replay rounds alike.
+_CLEAR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """The inputs are columns of deviations: `first` until one arrives, `safe` after a fault, and
+    `missing` at a step that brings no new one, unless the last is to be held.
+
+    A folder that release 0.2.0 provisioned does not tell the period.
+    """
+
+    period_s: float | None
+    deadline_s: float
+    first: Array
+    safe: Array
+    missing: Array | None
+
+
+class PacedStepper:
+    """Wraps a stepper whose session is a `Pipeline`, and takes it over.
+
+    `age` is that of the newest input, and `fault` says why the safe input is given, while it is.
+    `skipped` counts the samples that the controller never saw, as happens once it has `lost_link`.
+    """
+
+    def __init__(self, stepper: EncryptedStepper, pace: Pace) -> None:
+        assert isinstance(stepper.session, Pipeline)
+        self._stepper, self._pace, self._record = stepper, pace, stepper.record
+        self._timeout_s = stepper.session.timeout_s
+        self._open, self._restarts = stepper.session.is_ready, 0
+        self._courier = Courier(stepper, stepper.session)
+        # The number and time of each sample under way; and since when an input has been owed.
+        self._under_way, self._owed_at = deque[tuple[int, float]](), math.inf
+        self._number, self._newest, self._held, self._behind_s = -1, -1, pace.first, 0.0
+        self.in_step, self._closed, self.skipped, self.lost_link = False, False, 0, False
+        self.fault: str | None = None
+
+    @property
+    def age(self) -> int:
+        return self._number - self._newest
+
+    def advance(self, y: Array, r: Array) -> Array:
+        start, pace, known = perf_counter(), self._pace, self._newest
+        if self._closed or self.in_step:
+            raise InfeasibleError(CLOSED if self._closed else MID_STEP)
+        self._stepper.sensor.read(y, r)
+        self._number, self._owed_at = self._number + 1, min(self._owed_at, start)
+        try:
+            self._read_news(start)
+            oldest_s = start - self._under_way[0][1] if self._under_way else 0
+            if len(self._under_way) >= MAX_DELAY_PERIODS or oldest_s > self._timeout_s:
+                self.lost_link = True
+                self._restart(afresh=False)
+        finally:
+            self._send(y, r, start)
+        self._read_news(start + pace.deadline_s)
+        if perf_counter() - self._owed_at > self._timeout_s and self.age:
+            self.lost_link, self._held, self.fault = (
+                True,
+                pace.safe,
+                f"no input has come within the timeout of {self._timeout_s:g} s. Check the server "
+                "and the link, or raise the timeout",
+            )
+        stale = self._newest == known and not self.fault
+        return pace.missing if stale and pace.missing is not None else self._held
+
+    def expected_input(self, r: Array) -> Array:
+        raise AssertionError("a plant with feedthrough is refused before it gets here")
+
+    def prepare(self) -> None:
+        """The courier does that by itself."""
+
+    def resume(self) -> None:
+        if self.in_step and not self._closed:
+            self._restart(afresh=False)
+
+    def reset(self, wait: bool) -> None:
+        if not self._closed:
+            self._restart(afresh=True)
+            self._held, self._owed_at, self.fault = self._pace.safe, math.inf, None
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed, self._number = True, self._number + 1
+            with suppress(InfeasibleError):
+                self._read_news(perf_counter() + _LAST_WAIT_S * bool(self._under_way))
+            for _ in self._under_way:
+                self._record(math.nan)
+            self._courier.stop()
+
+    def _send(self, y: Array, r: Array, start: float) -> None:
+        if self._open:
+            self._under_way.append((self._number, start))
+            self._courier.orders.put(Sample(y.copy(), r.copy(), start))
+        else:
+            # Old samples would only wind the controller up, so none wait for a server that is away.
+            self._skip(1)
+
+    def _read_news(self, until: float) -> None:
+        """All that is there, and then what comes until that time or the latest sample's input."""
+        while self._newest < self._number:
+            waits = self._under_way or not self._closed
+            try:
+                news = self._courier.news.get(timeout=max(until - perf_counter(), 0) * bool(waits))
+            except Empty:
+                return
+            # Even from before a restart, as a server must not get a refusal that goes uncounted.
+            if isinstance(news.content, Exception):
+                self._drop_all()
+                self.in_step, self._held, self.fault = (
+                    True,
+                    self._pace.safe,
+                    str(news.content).rstrip("."),
+                )
+                raise news.content
+            if news.restart != self._restarts:
+                continue
+            if news.content is None:
+                self._open = True
+                continue
+            self._newest, taken_at = self._under_way.popleft()
+            self._held, self.fault = news.content, None
+            self._owed_at = self._under_way[0][1] if self._under_way else math.inf
+            self._note_delay(news.at - taken_at)
+
+    def _note_delay(self, delay_s: float) -> None:
+        """Samples are never quite on the beat, so it is nudged to the step at which it counted."""
+        if period_s := self._pace.period_s:
+            due_s, clear_s = self._pace.deadline_s + self.age * period_s, _CLEAR * period_s
+            latest_s = math.inf if self._closed else due_s - clear_s
+            delay_s = float(
+                np.clip(delay_s, due_s - period_s + clear_s if self.age else 0, latest_s)
+            )
+            # A replay waits for the way back by itself.
+            waited_s = self._behind_s * self._stepper.waits
+            delay_s, self._behind_s = max(delay_s - waited_s, 0), max(delay_s - period_s, 0)
+        self._record(delay_s)
+
+    def _restart(self, afresh: bool) -> None:
+        self._drop_all()
+        self._restarts, self.in_step = self._restarts + 1, False
+        self._courier.orders.put(Restart(self._restarts, afresh))
+
+    def _drop_all(self) -> None:
+        self._skip(len(self._under_way))
+        self._under_way.clear()
+        self._open = False
+
+    def _skip(self, count: int) -> None:
+        self.skipped, self._behind_s = self.skipped + count, 0.0
+        for _ in range(count):
+            self._record(math.nan)
+
+
+def require_pace(round_trip_s: float, period_s: float) -> None:
+    """For a set-up that waits for the way back."""
+    if round_trip_s > period_s:
+        raise LinkError(
+            "in re-encrypting mode each step waits for the way back, so the loop cannot step "
+            f"faster than its round trip. That is {seconds_text(round_trip_s)} on this link, and "
+            f"the period is {seconds_text(period_s)}. Use recursive mode, or sample more slowly."
+        )

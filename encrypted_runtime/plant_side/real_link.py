@@ -1,0 +1,91 @@
+"""A real link under a loop: its pace, its record, and what its latency means for the plant."""
+
+import statistics
+from collections.abc import Callable
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from encrypted_runtime.link.pipeline import Pipeline
+from encrypted_runtime.network.channel import checked_deadline, seconds_text
+from encrypted_runtime.network.leeway import Leeway
+from encrypted_runtime.network.trace import TraceFile
+from encrypted_runtime.options import Pacing, Tracing
+from encrypted_runtime.plant_side.paced import Pace, PacedStepper, require_pace
+from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.plant_side.terminals import Terminals
+
+# The usual latency is looked at once in so many steps.
+_LOOK_EVERY = 8
+
+
+def pace_of(
+    options: Pacing, terminals: Terminals, period_s: float | None, first: Array | None = None
+) -> Pace | None:
+    """None with no deadline. Until an input arrives, it gives `first` or else the safe input."""
+    if not options.deadline_s:
+        return None
+    rest, limits, loops = terminals.rest, terminals.limits, terminals.loops
+    safe = rest.safe_input(limits, options.safe_input) - rest.u
+    safe = np.repeat(safe[:, None], loops, axis=1)
+    missing = rest.zero_input(limits, loops) if options.on_missing == "zero" else None
+    deadline_s = checked_deadline(options.deadline_s, period_s or options.deadline_s)
+    return Pace(period_s, deadline_s, safe if first is None else first, safe, missing)
+
+
+class RealLink:
+    """For a loop that someone else steps. `warn` gets each of the `warnings` when it is first due.
+
+    A folder that release 0.2.0 provisioned has no `leeway`.
+    """
+
+    _stepper: EncryptedStepper
+
+    def __init__(
+        self,
+        options: Tracing,
+        terminals: Terminals,
+        leeway: Leeway | None,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.pace = pace_of(options, terminals, leeway.period_s if leeway else None)
+        self._leeway, self._warn, self._steps, self._path = leeway, warn, 0, options.delays_file
+        self._trace: TraceFile | None = None
+        self.warnings: dict[str, str] = {}
+
+    def driving(self, stepper: EncryptedStepper) -> EncryptedStepper | PacedStepper:
+        """What the loop is to step. It is refused if it could not keep its period."""
+        self._stepper, session = stepper, stepper.session
+        if self.pace and isinstance(session, Pipeline) and session.is_ready:
+            round_trip_s = session.round_trip_s()
+            if stepper.waits and self.pace.period_s:
+                require_pace(round_trip_s, self.pace.period_s)
+            self._consider(round_trip_s)
+        if self._path and not self._trace:
+            self._trace = TraceFile(self._path)
+        stepper.record = self._trace.add if self._trace else stepper.record
+        return PacedStepper(stepper, self.pace) if self.pace else stepper
+
+    def after_a_step(self) -> None:
+        self._steps += 1
+        if self._steps % _LOOK_EVERY == 0 and len(recent := list(self._stepper.latency.recent)) > 2:
+            self._consider(statistics.median(recent))
+
+    def close(self) -> None:
+        if self._trace:
+            self._trace.close()
+
+    def _consider(self, latency_s: float) -> None:
+        pace, leeway = self.pace, self._leeway
+        notes = leeway.warnings(latency_s, pace.deadline_s if pace else None) if leeway else {}
+        if pace and self._stepper.waits and latency_s > (pace.period_s or pace.deadline_s):
+            notes["way back"] = (
+                "in re-encrypting mode each step waits for the way back, so the loop cannot step "
+                f"faster than its round trip of {seconds_text(latency_s)}. Sample more slowly than "
+                "that, or use recursive mode."
+            )
+        if self._trace and self._trace.failure:
+            notes["trace"] = f"the record of delays has ended: {self._trace.failure}"
+        for subject in notes.keys() - self.warnings.keys():
+            self.warnings[subject] = notes[subject]
+            self._warn(notes[subject])
