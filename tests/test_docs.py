@@ -63,6 +63,7 @@ def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
         ("docs/plants.md", "python"),
         ("docs/encryption.md", "python"),
         ("docs/cli.md", "sh"),
+        ("docs/network.md", "sh"),
         ("docs/sweeps.md", "sh"),
         ("docs/formats.md", "sh"),
         ("tests/stored/examples-1.md", "python"),

@@ -14,6 +14,7 @@ import cipherloop
 from cipherloop.cli.main import COMMANDS as NAMES
 from cipherloop.cli.main import app
 from encrypted_runtime import options as runtime
+from encrypted_runtime.network.options import Network
 from encrypted_runtime.server.options import Serving
 from encrypted_runtime.simulation.options import Simulating
 from scenarios.scenario_file import TABLES
@@ -28,7 +29,10 @@ REQUESTS = {
     "provision": runtime.Provisioning,
     "Server": Serving,
 }
+# Those that no function takes as its keywords.
+TAKERS = REQUESTS | {"from_provisioned": runtime.Tracing, "network={...}": Network}
 COMMANDS = {"design": "stabilize", "convert": "convert", "run": "simulate", "serve": "Server"}
+COMMANDS |= {"bridge": "from_provisioned", "check": "network={...}"}
 FLAGS = {
     name: {
         flag
@@ -84,7 +88,7 @@ def test_an_exclusion_names_only_declared_options():
 
 def row_of(name):
     """The row of docs/options.md for this option."""
-    takers = {f: o for f, r in REQUESTS.items() for o in r.declarations() if o.name == name}
+    takers = {f: o for f, r in TAKERS.items() for o in r.declarations() if o.name == name}
     first = next(iter(takers.values()))
     default = "required" if first.default is MISSING else f"`{first.default!r}`"
     for function, each in takers.items():
@@ -103,7 +107,7 @@ def row_of(name):
 
 
 def test_the_reference_has_each_declaration_and_nothing_else():
-    names = {each.name for request in REQUESTS.values() for each in request.declarations()}
+    names = {each.name for request in TAKERS.values() for each in request.declarations()}
     rows = re.findall(r"^\| `.*", (ROOT / "docs/options.md").read_text(), re.MULTILINE)
     assert sorted(rows) == sorted(map(row_of, names - {"plant", "controller", "folder"}))
 
