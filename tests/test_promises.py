@@ -48,6 +48,7 @@ EXPORTS = {
     "encrypted_runtime": [
         "EncryptedController",
         "LinkError",
+        "NetworkVerdict",
         "Plan",
         "RangeError",
         "Remote",
@@ -59,6 +60,7 @@ EXPORTS = {
         "Timing",
         "ToleranceError",
         "Trajectory",
+        "check_network",
         "create_credentials",
         "provision",
         "simulate",

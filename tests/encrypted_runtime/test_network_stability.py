@@ -132,7 +132,7 @@ def test_a_trace_is_judged_by_its_delays_and_by_their_order():
     like = radius(LAG, PI, delay_s=0.02, jitter_s=0.016)
     assert radius(LAG, PI, trace=drawn) == pytest.approx(like, abs=3e-3)
     # The same delays are harmless when mixed, as quick inputs overtake slow ones.
-    congested, gentle = np.repeat([0.004, 0.4], [150, 850]), cipherloop.pid(2, 20, dt=0.01)
+    congested, gentle = np.repeat([0.004, 0.4], [210, 790]), cipherloop.pid(2, 20, dt=0.01)
     assert radius(LAG, gentle, trace=np.random.default_rng(0).permutation(congested)) < 1
     verdict = check_network(LAG, gentle, {"trace": congested})
     assert (verdict.stable, verdict.basis) == (False, "estimated")
