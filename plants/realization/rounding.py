@@ -16,7 +16,7 @@ from plants.realization.model import EPSILON, ZERO, Entry, Plane
 # Coefficients that come from eigenvalues, as those of ss2tf do, are off by up to so many roundings.
 _ROUNDINGS = 100
 # However loosely the coefficients fix a response, no guess may move it by more than this share.
-_MOST_BLUR = 1e-2
+MOST_BLUR = 1e-2
 # A coefficient of s this far below its neighbours is dust, not a time constant of 1e12 samples.
 _DUST = 1e-12
 # Roots that belong at the origin lie at least this many times nearer to it than the next one.
@@ -36,7 +36,7 @@ def blur(entry: Entry, points: Array) -> Array:
         np.polyval(error, np.abs(points)) / np.abs(points[:, None] - roots).prod(axis=1)
         for error, roots in zip(_errors(*entry.fraction), (entry.zeros, entry.poles), strict=True)
     )
-    return np.minimum(np.nan_to_num(share), _MOST_BLUR)
+    return np.minimum(np.nan_to_num(share), MOST_BLUR)
 
 
 def without_dust(entry: Entry, plane: Plane, may_vanish: bool) -> Entry:

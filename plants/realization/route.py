@@ -36,6 +36,8 @@ TOLERANCE = 1e-6
 _AS_GOOD_AS_ANY, _GOOD = 3e-10, TOLERANCE / 3
 # As a last resort, differences this far under an entry's peak are excused: doubles hold no more.
 _FLOOR = 1e-14
+# The share by which a response may be off where nothing fixes it.
+_UNFIXED = 1e6
 # Sampling may move a response as far as this many roundings of the given matrices would.
 _ROUNDINGS = 4
 # States times entries: beyond this the least-squares correction would take many seconds.
@@ -137,6 +139,9 @@ def _of_entries(
     wanted, blur = None, _blur(given, plane.points(angles))
     # A residue is no surer than the response near its pole, and it shows at all frequencies.
     blur = np.maximum(blur, blur[np.searchsorted(angles, 10 * slowest)])
+    # One entry's slow root must not hold another to frequencies that its coefficients do not fix.
+    own = [[check.slowest_rate(np.append(e.poles, e.zeros), plane) for e in row] for row in tidy]
+    blur[(angles[:, None, None] < own) & (blur >= rounding.MOST_BLUR)] = _UNFIXED
 
     tried: list[tuple[_Candidate, Matrices, float, Mismatch]] = []
     failure: InputError | None = None

@@ -109,6 +109,11 @@ class Controller:
         G = as_matrix("G", G, order, outputs, f"a row {each_state}")
         H = as_matrix("H", H, inputs, order, f"a column {each_state}")
         inputs, outputs = len(H), G.shape[1]
+        if not (inputs and outputs):
+            raise InputError(
+                f"{'G' if inputs else 'H'} is empty, so the controller has no "
+                f"{'measurement' if inputs else 'output'}. Give its entries."
+            )
         references = _count_references(P, Q, order, inputs) or outputs
         require_at_most("the number of signals", max(inputs, outputs, references), MAX_SIGNALS)
         if np.all(np.round(F) == F) and np.all(np.abs(F) < LARGEST_INTEGER):

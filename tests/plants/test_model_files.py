@@ -11,7 +11,7 @@ import zlib
 import control
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import signal, sparse
 from scipy.io.matlab import MatlabObject
@@ -325,6 +325,8 @@ BASES = [
 @given(
     st.sampled_from(BASES), st.booleans(), st.dictionaries(st.sampled_from(KEYS), JUNK, max_size=2)
 )
+@example(BASES[-1], True, {"G": []})
+@example(BASES[-1], True, {"H": []})
 def test_wrong_values_never_give_a_traceback(tmp_path_factory, base, continuous, changes):
     path = tmp_path_factory.getbasetemp() / "junk.json"
     path.write_text(json.dumps(base | {"continuous": continuous} | changes))
