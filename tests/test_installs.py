@@ -57,7 +57,9 @@ def test_release_0_2_works_with_this_one_on_either_side(tmp_path, keys):
     (tmp_path / "c.toml").write_text('kp = 1\nki = 3\nsampling = "forward"')
     ranges = ["--output-range", 2, "--input-range", 5, "--reference-range", 1]
     with ServerProcess(keys, command=old) as server:
-        call(tmp_path, *COMMAND, "run", "heater", "--remote", server.address, "--keys", keys)
+        link = ["--remote", server.address, "--keys", keys]
+        call(tmp_path, *COMMAND, "run", "heater", *link)
+        call(tmp_path, *COMMAND, "run", "pendulum-two-sensors", *link, "--deadline", 0.01)
     mixes = [(old, COMMAND, COMMAND), (COMMAND, old, COMMAND), (old, old, COMMAND)]
     for number, (owner, plant_side, serving) in enumerate([*mixes, (COMMAND, COMMAND, old)]):
         folder = tmp_path / f"rig-{number}"

@@ -20,6 +20,7 @@ from plants.realization.model import (
     EPSILON,
     ZERO,
     Entries,
+    Entry,
     Matrices,
     Model,
     Plane,
@@ -140,7 +141,7 @@ def _of_entries(
     # A residue is no surer than the response near its pole, and it shows at all frequencies.
     blur = np.maximum(blur, blur[np.searchsorted(angles, 10 * slowest)])
     # One entry's slow root must not hold another to frequencies that its coefficients do not fix.
-    own = [[check.slowest_rate(np.append(e.poles, e.zeros), plane) for e in row] for row in tidy]
+    own = [[_own_start(entry, plane) for entry in row] for row in tidy]
     blur[(angles[:, None, None] < own) & (blur >= rounding.MOST_BLUR)] = _UNFIXED
 
     tried: list[tuple[_Candidate, Matrices, float, Mismatch]] = []
@@ -256,6 +257,12 @@ def _candidates(
 
 
 _CHAIN = "realised as a chain of sections, as the observer form would lose digits"
+
+
+def _own_start(entry: Entry, plane: Plane) -> float:
+    """Where this entry's band starts. Below its slowest root, integrators are all that it shows."""
+    start = check.slowest_rate(np.append(entry.poles, entry.zeros), plane)
+    return start * (10 if np.any(entry.poles == plane.origin) else 1)
 
 
 def _blur(entries: Entries, points: Array) -> Array:

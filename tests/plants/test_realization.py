@@ -83,6 +83,7 @@ def test_a_transfer_matrix_from_state_space_gets_its_order_back(sampled_first):
 @example(seed=36)  # Dust behind a numerator, where the entry does not see the integrators.
 @example(seed=1308)  # The same beside a true zero that is slow.
 @example(seed=13331)  # One entry's slow zero, below which another's coefficients fix nothing.
+@example(seed=38306)  # A slow zero beside integrators that rounding has split.
 def test_integrators_and_zero_entries_survive_that_conversion(sampled_first, seed):
     random = np.random.default_rng(seed)
     A = block_diag([[0, 1], [0, 0]], [[0.5, 3], [-3, 0.5]], -2)
