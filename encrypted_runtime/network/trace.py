@@ -1,6 +1,7 @@
 """A trace of measured delays, as a CSV file. In memory it is in seconds, and NaN is a loss."""
 
 import csv
+import itertools
 import math
 import os
 import re
@@ -23,8 +24,10 @@ TRACE_HEADER = b"step,delay_s\n"
 
 _WRITE_EVERY_S = 0.5
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
-_LOSSES = ("", "nan", "inf", "na", "#n/a", "lost")
+_LOSSES = ("", "nan", "inf", "na", "n/a", "#n/a", "lost")
 _DELAY = re.compile(r"delay|latenc|rtt|round.?trip|ping")
+_MEANT_AS_DATA = re.compile(r"[^\w#]*\d.*|#\S+[!?]|[a-z~<> ]+\d*[.,]\d+")
+_COUNTS = re.compile(r"step|sample|index|k|n|t")
 _PER_SECOND = {
     r"ms|msecs?|millis(ec(ond)?s?)?": 1e3,
     r"[uµμ]s|[uµμ]secs?|micros(ec(ond)?s?)?": 1e6,
@@ -85,13 +88,15 @@ def parse_trace(data: bytes) -> Array:
     # A spreadsheet pads a sheet with empty rows and columns. Elsewhere an empty row is a loss.
     while rows and not any(rows[-1]):
         rows.pop()
-    first = next((number for number, row in enumerate(rows) if any(row)), 0)
-    named = rows and any(re.match(r"#?\s*[^\W\d]", c) and c not in _LOSSES for c in rows[first])
-    header, start = (rows[first], first + 1) if named else ([], 0)
+    header, start = _header(rows)
     column = _column(header, rows[start:])
     per_second = _unit(header[column] if column < len(header) else "")
+    # Where another column counts the steps, a wholly empty row is none of them.
+    counted = any(cell for row in rows[start:] for i, cell in enumerate(row) if i != column)
     values = []
     for number, row in enumerate(rows[start:], start + 1):
+        if counted and not any(row):
+            continue
         cell = row[column] if column < len(row) else ""
         if cell not in _LOSSES and not _NUMBER.fullmatch(cell):
             raise InputError(
@@ -104,19 +109,46 @@ def parse_trace(data: bytes) -> Array:
 
 def _rows(text: str) -> list[list[str]]:
     lines = re.sub(r"\Asep=.\n", "", text.lower()).split("\n")
-    top = next((line for line in lines if line.strip()), "")
     delimiter = "\t" if "\t" in text else ";" if ";" in text else ","
     # Under a header of one name, or with none, a lone comma between digits is a decimal comma.
-    if delimiter == "," and ("," not in top or all(map(_has_decimal_comma, lines))):
-        delimiter = ";" if any(_NUMBER.fullmatch(line) for line in lines) else ","
+    figures = [line.strip() for line in lines if re.match(r"\s*\d", line)]
+    names = [line for line in lines if re.search(r"[a-df-z]", line) and line != "nan"]
+    one_name = names and "," not in names[-1]
+    if delimiter == "," and all(map(_NUMBER.fullmatch, figures)):
+        delimiter = ";" if one_name or (not names and all(map(_is_fraction, figures))) else ","
     try:
         return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
     except csv.Error as error:
         raise InputError(f"it is not a CSV file: {error}. Save it as CSV.") from None
 
 
-def _has_decimal_comma(line: str) -> bool:
+def _is_fraction(line: str) -> bool:
     return bool(re.fullmatch(r"(0(,\d+)?|\d,\d+e-\d+)?", line.strip()))
+
+
+def _header(rows: list[list[str]]) -> tuple[list[str], int]:
+    """The columns' names, with any units below them; and where the delays start."""
+    above = itertools.takewhile(lambda row: not any(map(_is_data, row)), rows)
+    texts = [number for number, row in enumerate(above) if any(row)]
+    if not texts:
+        return [], 0
+    # Titles and comments may come first.
+    named = [n for n in texts if any(map(_DELAY.search, rows[n]))]
+    # Under the names only units may stand, and those have no digit.
+    texts = [
+        n for n in texts if not named or n <= named[-1] or not re.search(r"\d", "".join(rows[n]))
+    ]
+    own = [rows[n] for n in texts if n >= (named or texts)[-1]]
+    header = [" ".join(cells).strip() for cells in itertools.zip_longest(*own, fillvalue="")]
+    start = texts[-1] + 1
+    while not named and start < len(rows) and not any(rows[start]):
+        start += 1
+    return header, start
+
+
+def _is_data(cell: str) -> bool:
+    """Also what was meant as such, so that it is refused rather than taken for a name."""
+    return bool(cell) and (cell in _LOSSES or bool(_MEANT_AS_DATA.fullmatch(cell)))
 
 
 def _column(header: list[str], rows: list[list[str]]) -> int:
@@ -127,6 +159,8 @@ def _column(header: list[str], rows: list[list[str]]) -> int:
             f"it has {len(candidates)} columns that may hold the delays. Keep only that one, or "
             "name it, and no other, delay_s in a header row."
         )
+    if candidates and not named and _COUNTS.fullmatch("".join(header[candidates[0] :][:1])):
+        raise InputError(f"its only column is {header[candidates[0]]!r}. Add one named delay_s.")
     return candidates[0] if candidates else 0
 
 
