@@ -10,10 +10,12 @@ class Goal(Encryption):
 
     A plan for a `served` evaluator keeps within a server's quotas. Replies are multiplied by
     `reply_factor` on their way, which lets a simulated attacker scale them by a fraction. `packed`
-    is off only for the benchmark's baseline, a product for each gain.
+    is off only for the benchmark's baseline, a product for each gain. A `coarse` plan tells a
+    plant side that holds no controller only the rough size of the gains.
     """
 
     rekey_every: int | None = None
     served: bool = False
     reply_factor: int = 1
     packed: bool = True
+    coarse: bool = False
