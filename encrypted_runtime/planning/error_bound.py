@@ -14,6 +14,7 @@ import numpy as np
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
 from encrypted_runtime.crypto.parameters import STATE_UNIT, Parameters
+from encrypted_runtime.planning.coarse import nearest_power, power_above, power_below
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.propagation import Propagation, SignalPaths
 from encrypted_runtime.planning.recurrence import Recurrence
@@ -90,13 +91,17 @@ class ErrorModel:
             # Nothing estimates a result, so even the largest possible one must not wrap.
             result_range = np.maximum(result_range, self.recurrence.largest_results(ranges))
         largest_gain = np.maximum(np.abs(gains).max(axis=(0, 1)), 1e-200)
-        most = parameters.largest_factor / channel_range
+        down, up, near = (
+            (power_below, power_above, nearest_power) if self.goal.coarse else (np.asarray,) * 3
+        )
+        most = down(parameters.largest_factor / channel_range)
         # The gap between the range and the capacity keeps a value that just wraps out of range.
         result = min(
             parameters.capacity / (1.15 * result_range.max() * self.goal.reply_factor),
             float((parameters.largest_factor * most / largest_gain).min()),
         )
-        least = largest_gain * result / parameters.largest_factor
+        result = float(down(result))
+        least = up(largest_gain * result / parameters.largest_factor)
         from_signal, from_gain = (
             (deviations(layout) * np.sqrt(variance) + worst)[:m].max(axis=0)
             for variance, worst in (
@@ -116,7 +121,7 @@ class ErrorModel:
         loop_gain = self._gain_error_sum(parameters, layout) * reach * np.count_nonzero(reach)
         balance = np.minimum(balance, 0.5 * result / (loop_gain + 1e-100))
         return [
-            Scales(np.clip(np.minimum(balance, most) * factor, least, most), result)
+            Scales(np.clip(np.minimum(near(balance), most) * factor, least, most), result)
             for factor in (1, 1 / 2, 1 / 8, 1 / 64, 1 / 1024)
         ]
 

@@ -10,6 +10,7 @@ from cipherloop_core.arrays import Array, per_signal
 from cipherloop_core.errors import InfeasibleError, InputError
 from encrypted_runtime.loop.limits import taking_the_cut
 from encrypted_runtime.options import WithinRanges
+from encrypted_runtime.planning.coarse import power_above
 from encrypted_runtime.planning.demands import error_model, plan_for
 from encrypted_runtime.planning.error_bound import Exposure
 from encrypted_runtime.planning.goal import Goal
@@ -71,6 +72,7 @@ def plan_ranges(
     if not delay:
         stable_loop(plant, controller)
     running = taking_the_cut(controller) if held and controller.L.any() else controller
+    widened = power_above if goal.coarse else np.asarray
 
     def plan(wanted: Array) -> Program:
         r = np.append(ranges.r, wanted + ranges.u)[: running.references]
@@ -80,9 +82,9 @@ def plan_ranges(
         @cache
         def demand(form: Recurrence) -> Demand:
             loop = of_recurrence(plant, form, None, delay)
-            results = (
-                wanted if form.ports.gives_input else _result_ranges(running, form, signals, wanted)
-            )
+            results = wanted
+            if not form.ports.gives_input:
+                results = widened(_result_ranges(running, form, signals, wanted))
             channels = np.concatenate([signals, wanted]) if form.echo else signals
             exposure = Exposure.within(loop, channels, loops)
             model = error_model(plant, form, loop, exposure, np.zeros(len(loop.result)), goal)
@@ -91,7 +93,7 @@ def plan_ranges(
         return plan_for(running, references, loops, demand, goal, lags)[0]
 
     if held:
-        most = _wanted_while_held(controller.original or controller, ranges)
+        most = widened(_wanted_while_held(controller.original or controller, ranges))
         for room in _WINDUP_ROOM:
             with suppress(ToleranceError):
                 return plan(np.clip(most, ranges.u, room * ranges.u))

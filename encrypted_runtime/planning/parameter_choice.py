@@ -24,6 +24,8 @@ HEADROOM = 1.25
 # As a share of the peak input.
 _DEFAULT_TOLERANCE = 1e-3
 _MOST_BYTES = 4 << 30
+# A range must be so many times the error in its signal.
+_ROOM = 4
 
 
 class ToleranceError(InfeasibleError):
@@ -42,6 +44,33 @@ class Demand:
     fixed: bool
 
 
+@dataclass(frozen=True, order=True)
+class _Cramped:
+    """The range that leaves the least room for its signal's error, and by what factor it fails."""
+
+    shortfall: float
+    remedy: str
+
+    @classmethod
+    def of(cls, form: Recurrence, strays: Array, ranges: Array) -> "_Cramped":
+        at = int(np.argmax(strays / ranges))
+        shortfall, error = float(_ROOM * strays[at] / ranges[at]), f"{strays[at]:.3g}"
+        # A reference has no error, and an echo has its result's.
+        row = (at - form.outputs - len(form.references)) % form.rows
+        if at < form.outputs:
+            signal, option = f"the measurement y{at + 1}", "output_range"
+        elif form.ports.gives_input:
+            signal, option = f"the input u{row + 1}", "input_range"
+        else:
+            remedy = f"widen input_range by a factor of over {shortfall:.3g}"
+            return cls(shortfall, f"{remedy} (encryption can move a controller state by {error})")
+        return cls(
+            shortfall,
+            f"widen {option} from {ranges[at]:.3g} to over {_ROOM * strays[at]:.3g} (encryption "
+            f"can move {signal} by {error}, and its range must be {_ROOM} times that)",
+        )
+
+
 def choose(
     forms: list[Recurrence], demand_of: Callable[[Recurrence], Demand], goal: Goal, loops: int
 ) -> tuple[Program, Demand]:
@@ -57,6 +86,7 @@ def choose(
     if goal.served:
         choices = _servable(choices, goal)
     unsound: dict[Recurrence, InfeasibleError] = {}
+    cramped: list[_Cramped] = []
     for form, parameters, layout in sorted(choices, key=lambda c: _cost(goal.hide_gains, *c)):
         if form in unsound:
             continue
@@ -66,7 +96,10 @@ def choose(
             unsound[form] = error
             continue
         tolerance = tolerance or _DEFAULT_TOLERANCE * float(demand.input_peaks.max() or 1e-3)
-        if plan := _fit(demand, parameters, layout, tolerance, goal):
+        plan = _fit(demand, parameters, layout, tolerance, goal)
+        if isinstance(plan, _Cramped):
+            cramped.append(plan)
+        elif plan:
             if plan.guaranteed <= tolerance:
                 return plan, demand
             best = min(best, plan.guaranteed)
@@ -85,8 +118,8 @@ def choose(
         remedy = f"run fewer loops, which leaves a server room for larger parameters, or {remedy}"
     if goal.input_quantum is not None:
         remedy = "round u more finely (input_quantum): the loop amplifies that rounding too"
-    if best == math.inf and demand.fixed:
-        remedy = f"widen the ranges to over four times the error, or {remedy}"
+    if best == math.inf and cramped:
+        remedy = f"{min(cramped).remedy}, or {remedy}"
     if best == math.inf:
         raise ToleranceError(
             f"no 128-bit parameters for {scheme.upper()} keep this loop's error within its "
@@ -141,7 +174,7 @@ def _servable(
 
 def _fit(
     demand: Demand, parameters: Parameters, layout: Layout, tolerance: float, goal: Goal
-) -> Program | None:
+) -> Program | _Cramped | None:
     """The best bound at these parameters. The ranges must also leave room for the error itself."""
     model, peaks, m = demand.model, demand.peaks, demand.model.plant.inputs
     ranges = (
@@ -160,7 +193,8 @@ def _fit(
         strays = np.concatenate([model.channel_signals @ bound, bound[-layout.rows :]])
         largest = (model.recurrence.largest_results(ranges) + thresholds).max()
         wraps = largest * scales.result * goal.reply_factor >= parameters.capacity
-        roomy = np.all(4 * strays <= ranges) and (demand.fixed or np.all(peaks + strays <= ranges))
+        covered = demand.fixed or np.all(peaks + strays <= ranges)
+        roomy = covered and np.all(_ROOM * strays <= ranges)
         if roomy and (goal.monitor or not wraps):
             return Program(
                 recurrence=model.recurrence,
@@ -181,7 +215,7 @@ def _fit(
                 output_bound=float(bound[m : -layout.rows].max()),
             )
         if demand.fixed:
-            break
+            return None if roomy else _Cramped.of(model.recurrence, strays, ranges)
         ranges = np.maximum(ranges, HEADROOM * peaks + 8 * strays)
     return None
 
