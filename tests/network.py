@@ -134,11 +134,17 @@ class Tunnel:
         self.server, self.rate, self.accepted, self.ended_by_server = server, rate, 0, 0
         self._listener, self._done = sockets.create_server(("127.0.0.1", 0)), threading.Event()
         self.address, self._mute_until = f"tcp://127.0.0.1:{self._listener.getsockname()[1]}", 0
-        self._threads = [threading.Thread(target=self._accept)]
+        self._threads, self._ends = [threading.Thread(target=self._accept)], []
         self._threads[0].start()
 
     def vanish(self):
         self._mute_until = self.accepted
+
+    def drop(self):
+        """End the connections so far."""
+        for each in self._ends:
+            with suppress(OSError):
+                each.shutdown(sockets.SHUT_RDWR)
 
     def _accept(self):
         while not self._done.is_set():
@@ -150,6 +156,7 @@ class Tunnel:
                 continue
             self.accepted += 1
             far = sockets.create_connection(("127.0.0.1", int(self.server.rpartition(":")[2])))
+            self._ends += [near, far]
             for ends in ((near, far, False), (far, near, True)):
                 ends[0].setsockopt(sockets.IPPROTO_TCP, sockets.TCP_NODELAY, 1)
                 self._threads.append(

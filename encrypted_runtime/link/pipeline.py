@@ -51,9 +51,9 @@ class Pipeline(Session):
     def is_ready(self) -> bool:
         return self._unanswered is None
 
-    def await_ready(self, least_s: float = 0.0) -> None:
-        super().await_ready(least_s)
-        self._queue.clear()
+    def suspicion(self) -> str:
+        """Why nothing comes, as far as is known without asking. Any thread may call it."""
+        return self._transport.suspicion() or "check the server and the link, or raise the timeout."
 
     def submit(self, number: int, parts: Sequence[Any]) -> None:
         """After a new setup, each step that has no result yet must be submitted again."""
@@ -68,6 +68,11 @@ class Pipeline(Session):
         data = self._transport.receive(wait_s)
         answer = None if data is None else self._wire.unpacked(data)
         return (answer and self._take(answer)) or self._when_overdue()
+
+    def _await_ready(self, deadline: float) -> None:
+        """For a caller that does wait, before any step is submitted."""
+        super()._await_ready(deadline)
+        self._queue.clear()
 
     def _post(self, setup: Message) -> None:
         self._queue.clear()

@@ -43,6 +43,9 @@ class Transport(Protocol):
     def why_silent(self, since: float) -> str:
         """The cause and the remedy."""
 
+    def suspicion(self) -> str | None:
+        """The same, if that is known already."""
+
     def reopen(self) -> None: ...
 
     def close(self, farewell: bytes | None = None) -> None: ...
@@ -122,7 +125,8 @@ class ReliableLink:
 
     def _silence(self, start: float, deadline: float) -> SilenceError:
         waited_s = max(self.timeout_s, round(deadline - start, 1))
-        cause = f": {self.transport.why_silent(start)}" if self.explains else "."
+        why = self.transport.why_silent(start) if self.explains else self.transport.suspicion()
+        cause = f": {why}" if why else "."
         # Requests with a short timeout never run out of patience, but a row of them does.
         since, patience_s = self._unanswered = self._unanswered or (start, SILENCE_S)
         if deadline - since > patience_s and not self.transport.is_receiving():

@@ -104,6 +104,14 @@ class Connection:
             return "it is up, but busy or stopped, or the link is too slow. Raise --timeout."
         return peer.value
 
+    def suspicion(self) -> str | None:
+        if self._failures < _FAILURES:
+            return None
+        return (
+            "what listens there now fails the handshake. If it is a server, it was started with "
+            f"other credentials; if a tunnel, its server is down. {_KEYGEN}"
+        )
+
     def close(self, farewell: bytes | None = None) -> None:
         if not self._socket.closed:
             said = farewell is not None and self.send(farewell)

@@ -3,12 +3,18 @@
 import hmac
 import socket
 import threading
+import time
 from contextlib import suppress
 
 import zmq
 from zmq.utils import z85
 
 from encrypted_runtime.link import tcp
+from encrypted_runtime.server.dispatcher import log
+
+_STRANGER = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+# A plant tries again twenty times a second.
+_COMPLAIN_EVERY_S = 30.0
 
 
 class Authenticator:
@@ -51,18 +57,26 @@ class Authenticator:
 
 
 class Reaper:
-    """Ends connections on which not a byte has come for `idle_s`.
+    """Ends connections on which not a byte has come for `idle_s`, and logs those that failed.
 
     TCP's keep-alive finds a peer that has vanished, but not one behind a tunnel that is still up.
     """
 
     def __init__(self, router: zmq.Socket[bytes], idle_s: float) -> None:
-        self._events = tcp.Events(router, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self._events = tcp.Events(router, zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | _STRANGER)
         self._idle_s, self._open = idle_s, set[int]()
+        self._quiet_until = 0.0
 
     def sweep(self, port: int) -> None:
         for event, descriptor in self._events.take():
-            (self._open.add if event == zmq.EVENT_ACCEPTED else self._open.discard)(descriptor)
+            if not event & _STRANGER:
+                (self._open.add if event == zmq.EVENT_ACCEPTED else self._open.discard)(descriptor)
+            elif time.monotonic() > self._quiet_until:
+                self._quiet_until = time.monotonic() + _COMPLAIN_EVERY_S
+                log.warning(
+                    "a client failed the handshake: its credentials are not those of this folder. "
+                    "Give the two sides the folders from one run of cipherloop keygen or provision."
+                )
         for descriptor in self._open:
             if (seen := tcp.traffic(descriptor)) and seen.silent_s > self._idle_s:
                 with (

@@ -56,7 +56,7 @@ class Wire:
     def why_silent(self, since):
         return "the wire is cut."
 
-    tend = is_receiving = reopen = close = lambda *_: False
+    tend = suspicion = is_receiving = reopen = close = lambda *_: False
 
 
 @dataclass
