@@ -1,11 +1,8 @@
-"""``report.html``: one file with no script, that loads nothing."""
+"""A run's ``report.html``."""
 
-from collections.abc import Callable
 from functools import partial
-from importlib import resources
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from cipherloop_core.display import html_notes, html_table, html_text, radius_text
 from encrypted_runtime import Run
@@ -16,35 +13,14 @@ from encrypted_runtime.simulation.plots import (
     draw_comparison,
     draw_error,
     draw_signal,
-    html_image,
     label_axes,
 )
 from encrypted_runtime.simulation.tables import comparison_rows, error_rows, gap_name, timing_rows
+from scenarios.report.layout import page, panel, section, sentence
 from scenarios.report.loop_plots import LoopPlots
 from synthesis import Certificate, Design, certify
 from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
 from synthesis.controllers.controller import understood
-
-_PAGE = """<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<link rel="icon" href="data:,">
-<title>{name}: encrypted control report</title>
-<style>{style}</style>
-</head>
-<body><main>
-<h1>{name}</h1>
-<p class="lead">{lead}</p>
-{body}
-<footer>Made by cipherloop. This page shows decrypted signals: keep it away from whoever runs the
-server.</footer>
-</main></body>
-</html>
-"""
 
 
 def report_html(run: Run, design: Design | None) -> str:
@@ -53,7 +29,7 @@ def report_html(run: Run, design: Design | None) -> str:
         run.plant, run.controller, design.baseline if design else run.controller.original
     )
     signals = [
-        _panel(partial(_signal, run, signal, index), f"{label} over time")
+        panel(partial(_signal, run, signal, index), f"{label} over time")
         for signal, labels in (("y", run.plant.output_labels), ("u", run.plant.input_labels))
         for index, label in enumerate(labels[:MOST_SIGNALS])
     ]
@@ -64,31 +40,31 @@ def report_html(run: Run, design: Design | None) -> str:
         _verdict(run, certificate),
         _comparison(run),
         "<h2>What was understood</h2>" + html_table(_understood(run)),
-        _section(
+        section(
             "Trajectories",
             "Each line is a separate closed loop, under the same disturbances.",
             *signals,
         ),
         _network(run),
-        _section(
+        section(
             "Error against its bound",
             "The distance between the encrypted loop's input and the plaintext loop's"
             + (", before the limits." if run.details.conditions.limits else "."),
-            _panel(lambda axes: draw_error(axes, run), "The error in u over time"),
+            panel(lambda axes: draw_error(axes, run), "The error in u over time"),
             html_table(error_rows(run)),
         ),
-        _section(
+        section(
             "Poles and sensitivity",
             "Poles inside the circle mean a stable loop. A peak of 1.2 to 2 is healthy.",
-            _panel(plots.poles, "Closed-loop poles"),
-            _panel(plots.sensitivity, "Sensitivity over frequency"),
+            panel(plots.poles, "Closed-loop poles"),
+            panel(plots.sensitivity, "Sensitivity over frequency"),
         ),
         html_table(figures, header if certificate.baseline else ()),
         f'<p class="lead">{MARGINS_ASSUME[0].upper()}{MARGINS_ASSUME[1:]}.</p>',
-        _section(
+        section(
             "Timing",
             "Work is all that a step costs; latency is the part between measurement and input.",
-            _panel(partial(_timing, run), "Step times against the sampling period"),
+            panel(partial(_timing, run), "Step times against the sampling period"),
             html_table([("sampling period", f"{1e3 * run.plant.dt:g} ms"), *timing_rows(run)]),
         ),
         "<h2>Parameters</h2>" + html_table([encryption, ("mode", run.plan.mode), gains]),
@@ -96,14 +72,8 @@ def report_html(run: Run, design: Design | None) -> str:
         f"<p>{_dishonest(run)}</p>",
     ]
     controller = run.controller.name or "a controller"
-    return _PAGE.format(
-        name=html_text(run.plant.name or "Unnamed plant"),
-        lead=html_text(
-            f"Encrypted control report. Controller: {controller}, order {run.controller.order}."
-        ),
-        style=resources.files("scenarios.report").joinpath("report.css").read_text(),
-        body="\n".join(sections),
-    )
+    lead = f"Encrypted control report. Controller: {controller}, order {run.controller.order}."
+    return page(run.plant.name or "Unnamed plant", lead, sections)
 
 
 def _comparison(run: Run) -> str:
@@ -111,8 +81,8 @@ def _comparison(run: Run) -> str:
         return ""
     header, *rows = comparison_rows(run)
     lead = "A cross marks where the plant side stopped the run."
-    plot = _panel(lambda axes: draw_comparison(axes, run), "The error under each set-up")
-    return _section("The same attack under each set-up", lead, plot) + html_table(rows, header)
+    plot = panel(lambda axes: draw_comparison(axes, run), "The error under each set-up")
+    return section("The same attack under each set-up", lead, plot) + html_table(rows, header)
 
 
 def _network(run: Run) -> str:
@@ -122,14 +92,12 @@ def _network(run: Run) -> str:
         "Each input arrives after a delay, or never, and the actuator applies the newest. The map "
         "shows the delays and losses at which the linear loop is stable, with this jitter."
     )
-    return _section(
+    return section(
         "The network",
         lead,
-        _panel(lambda axes: draw_delays(axes, run, verdict), "Each step's delay"),
-        _panel(lambda axes: draw_ages(axes, run, verdict), "The input's age, and the held steps"),
-        _panel(
-            lambda axes: draw_map(axes, verdict), "Where the loop is stable over delay and loss"
-        ),
+        panel(lambda axes: draw_delays(axes, run, verdict), "Each step's delay"),
+        panel(lambda axes: draw_ages(axes, run, verdict), "The input's age, and the held steps"),
+        panel(lambda axes: draw_map(axes, verdict), "Where the loop is stable over delay and loss"),
         html_table(verdict.rows()),
     )
 
@@ -170,9 +138,9 @@ def _verdict(run: Run, certificate: Certificate) -> str:
         if run.stopped and not caught:
             detail += f" The run was {run.stopped}"
     elif run.stopped:
-        kind, title, detail = "bad", "The run did not succeed", _sentence(run.stopped)
+        kind, title, detail = "bad", "The run did not succeed", sentence(run.stopped)
     elif run.network and run.network.failure:
-        kind, title, detail = "bad", "Not stable on this link", _sentence(run.network.failure)
+        kind, title, detail = "bad", "Not stable on this link", sentence(run.network.failure)
     elif run.unbounded:
         kind, side = ("bad", "outside") if run.failure else ("unproved", "within")
         title = f"Measured {side} the tolerance, with no guarantee"
@@ -198,26 +166,10 @@ def _verdict(run: Run, certificate: Certificate) -> str:
     notes = [*run.warnings, *certificate.warnings]
     if (waiting := run.details.waiting) and waiting.finding and not run.stopped:
         kind = "bad" if waiting.falls or kind == "bad" else "unproved"
-        title = _sentence(waiting.finding.partition(": ")[0])
-        detail = f"{_sentence(notes.pop(0).partition(': ')[2])} {detail}"
+        title = sentence(waiting.finding.partition(": ")[0])
+        detail = f"{sentence(notes.pop(0).partition(': ')[2])} {detail}"
     box = f'<div class="verdict {kind}"><strong>{title}</strong>{html_text(detail)}</div>'
     return box + html_notes(notes)
-
-
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
-def _section(title: str, lead: str, *parts: str) -> str:
-    cells = "".join(f"<div>{part}</div>" for part in parts)
-    return f'<h2>{title}</h2><p class="lead">{lead}</p><div class="grid">{cells}</div>'
-
-
-def _panel(draw: Callable[[Axes], None], description: str) -> str:
-    """A figure for each plot, small enough to read on a phone."""
-    figure = Figure(figsize=(4.8, 3.1), layout="constrained", dpi=170)
-    draw(figure.subplots())
-    return html_image(figure, description)
 
 
 def _signal(run: Run, signal: str, index: int, axes: Axes) -> None:
