@@ -1,11 +1,16 @@
 """A file that is written as a run goes."""
 
 import os
+import threading
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
 from cipherloop_core.atomic import PathLike, replacing, write_error
 from cipherloop_core.errors import InputError, WriteError
+
+# A background file is written so often, and ends if so many pieces are waiting for a slow disk.
+_WRITE_EVERY_S, _MOST_WAITING = 0.25, 100_000
 
 
 def stamp(path: Path) -> tuple[int, int] | None:
@@ -57,3 +62,40 @@ class GrowingFile:
                 raise write_error(self.path, error) from error
             finally:
                 os.close(descriptor)
+
+
+class BackgroundFile:
+    """A growing file for a loop that cannot wait for a disk. A `failure` ends it, and no more."""
+
+    def __init__(self, path: PathLike, start: bytes) -> None:
+        self._file, self._waiting = GrowingFile(path, start), deque[bytes]()
+        self._closing = threading.Event()
+        self.failure: str | None = None
+        self._thread = threading.Thread(target=self._write, name="cipherloop-file", daemon=True)
+        self._thread.start()
+
+    def add(self, data: bytes) -> None:
+        if len(self._waiting) >= _MOST_WAITING:
+            self.failure = f"cannot write {self._file.path}: its disk is too slow. Choose another."
+        if not self.failure:
+            self._waiting.append(data)
+
+    def close(self) -> None:
+        self._closing.set()
+        if threading.current_thread() is not self._thread:
+            self._thread.join()
+
+    def _write(self) -> None:
+        try:
+            try:
+                self._file.append(b"")
+                while not self._closing.wait(_WRITE_EVERY_S):
+                    self._flush()
+                self._flush()
+            finally:
+                self._file.close()
+        except InputError as error:
+            self.failure = str(error)
+
+    def _flush(self) -> None:
+        self._file.append(b"".join(self._waiting.popleft() for _ in range(len(self._waiting))))

@@ -185,15 +185,19 @@ class Deadline(_Group):
 
 
 @declared
-class Pacing(Deadline):
-    """A real link that the plant does not wait for."""
-
-    safe_input: ArrayLike | None = option(
-        "The input to apply after a fault, such as a timeout with no new input. By default it is "
-        "the operating point's input, or the nearest one within the limits.",
+class Fallback(_Group):
+    safe_input: ArrayLike | Literal["hold"] | None = option(
+        "The input to apply after a fault, or `hold` to keep the last one. By default it is "
+        "the one that was provisioned; or else the operating point's input, or the nearest input "
+        "within the limits.",
         default=None,
-        form="LIST",
+        form="LIST|hold",
     )
+
+
+@declared
+class Pacing(Fallback, Deadline):
+    """A real link that the plant does not wait for."""
 
 
 @declared
@@ -325,7 +329,7 @@ class Stepping(Running, Tracing, WithinRanges):
 
 
 @declared
-class Provisioning(WithinRanges):
+class Provisioning(Fallback, WithinRanges):
     """The request of `provision`."""
 
     folder: PathLike = option("The folder that gets `plant/` and `server/`.", kw_only=False)

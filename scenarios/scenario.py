@@ -22,6 +22,7 @@ from encrypted_runtime.network.channel import NetworkTable
 from encrypted_runtime.network.trace import parse_trace
 from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.options import Simulating
+from encrypted_runtime.simulation.range_proposal import propose_ranges
 from encrypted_runtime.simulation.result import with_details
 from encrypted_runtime.simulation.simulate import staged
 from plants import NonlinearPlant, Plant
@@ -112,6 +113,19 @@ class Scenario:
             error.run = error.run and _remarked(error.run, remarks)
             raise
         return _remarked(run, remarks)
+
+    def ranges(self, controller: Controller | None = None, **overrides: Any) -> dict[str, Any]:
+        """Propose keywords for `provision` or `EncryptedController`, from a run in plaintext.
+
+        They are the three ranges, with room to spare; and the scenario's limits and operating
+        point. `controller` takes the place of the scenario's own.
+        """
+        if not (controller := controller or self.controller):
+            design = self.design()
+            assert design
+            controller = design.controller
+        options = self._options_with(overrides)
+        return propose_ranges(Simulating(self.nonlinear or self.plant, controller, **options))
 
     def _options_with(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         restarts = any(overrides.get(key) is not None for key in STARTS)

@@ -90,7 +90,7 @@ def check(
         checked = replace(checked, original=_controller("original", original, model))
     verdict = cipherloop.check_network(model, checked, options) if options else None
     certificate = cipherloop.certify(model, checked)
-    _show(certificate)
+    show_certificate(certificate)
     if verdict:
         show_table(verdict.rows())
     # A controller that was made for a delay may be stable only with it.
@@ -171,11 +171,11 @@ def _deliver(result: "cipherloop.Design", output: Path, plot: Path | None) -> No
     cipherloop.save_controller(result, output)
     if plot:
         save_figure(cipherloop.plot_design(result), plot)
-    _show(result.certificate)
+    show_certificate(result.certificate)
     print(printable(f"method: {result.method}; written to {output}"))
 
 
-def _show(certificate: "cipherloop.Certificate") -> None:
+def show_certificate(certificate: "cipherloop.Certificate") -> None:
     from synthesis.certificate.figures import MARGINS_ASSUME, certificate_rows
 
     header, *rows = certificate_rows(certificate)

@@ -4,7 +4,7 @@ import inspect
 import tomllib
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import MISSING
+from dataclasses import MISSING, replace
 from functools import wraps
 from typing import Annotated, Any, TypeAlias
 
@@ -16,10 +16,15 @@ from cipherloop_core.options import Option, Options
 Command: TypeAlias = Callable[..., None]
 
 
-def flags_of(group: type[Options], only: Collection[str] = ()) -> Callable[[Command], Command]:
-    """The command's last parameter, `options`, gets those that are not at their default."""
+def flags_of(
+    group: type[Options], only: Collection[str] = (), optional: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """The command's last parameter, `options`, gets those that are not at their default.
+
+    The command itself sees to those that are `optional` here, though Python requires them.
+    """
     declared = [
-        each
+        replace(each, default=None) if each.name in optional else each
         for each in group.declarations()
         if (each.form or each.choices or each.is_switch) and (not only or each.name in only)
     ]
@@ -70,6 +75,9 @@ def _table(flag: str, text: str) -> dict[str, Any]:
 _TYPES = {"N": int, "STEPS": int, "R": float, "T": float, "SECONDS": float, "SHARE": float}
 _READERS: dict[str, Callable[[str, str], Any]] = {
     "LIST": numbers,
+    "LIST|hold": lambda flag, text: (
+        "hold" if text.strip().lower() == "hold" else numbers(flag, text)
+    ),
     "ROOTS": lambda flag, text: numbers(flag, text, _complex),
     "u=U,y=Y": _table,
 }

@@ -18,7 +18,8 @@ COMMANDS = {
     "run": "run",
     **dict.fromkeys(("design", "convert", "check"), "controllers"),
     **dict.fromkeys(("keygen", "serve"), "serve"),
-    **dict.fromkeys(("provision", "bridge"), "deploy"),
+    "provision": "provision",
+    **dict.fromkeys(("bridge", "retune"), "rig"),
     "sweep": "sweep",
     "bench": "bench",
 }

@@ -1,7 +1,9 @@
 """Tables, messages and progress bars."""
 
 import os
+import shutil
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,6 +13,7 @@ from cipherloop_core.display import printable
 
 # Where no bar can be drawn, a line comes after the first of these seconds, then at the second.
 _QUIET_S, _REPORT_EVERY_S = 15, 30
+_STATUS_EVERY_S = 0.5
 
 
 def show_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
@@ -31,14 +34,45 @@ def say(message: str) -> None:
     show(printable(message), sys.stderr)
 
 
-def show(text: str, stream: TextIO | None = None) -> None:
+def show(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
     """A terminal that has hung up, or a pipe that has closed, must not cost a run its files."""
     stream = stream or sys.stdout
     try:
-        print(text, file=stream, flush=True)
+        print(text, file=stream, end=end, flush=True)
     except OSError:
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class StatusLine:
+    """A line at the foot of a terminal that is rewritten. Messages that it says go above it."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._text, self._due = shown and sys.stderr.isatty(), "", 0.0
+        self._lock = threading.Lock()
+
+    def update(self, text: Callable[[], str]) -> None:
+        if self._shown and time.monotonic() > self._due:
+            self._due = time.monotonic() + _STATUS_EVERY_S
+            with self._lock:
+                self._draw(text()[: shutil.get_terminal_size().columns - 1])
+
+    def say(self, message: str) -> None:
+        with self._lock:
+            text = self._text
+            self._draw("")
+            say(message)
+            self._draw(text)
+
+    def close(self) -> None:
+        self._shown = False
+        with self._lock:
+            self._draw("")
+
+    def _draw(self, text: str) -> None:
+        if text or self._text:
+            show(f"\r{' ' * len(self._text)}\r{text}", sys.stderr, end="")
+        self._text = text
 
 
 @contextmanager

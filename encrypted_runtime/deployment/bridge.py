@@ -1,88 +1,142 @@
 """A rig's lines of text, each answered with an input: the controller's, or the safe one."""
 
-import re
-import reprlib
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
-from encrypted_runtime.deployment.lines import LONGEST_LINE
+from encrypted_runtime.deployment.wording import Numerals, Reading, read_numbers, split_tag
 from encrypted_runtime.link.errors import LinkError, SilenceError
 from encrypted_runtime.link.remote import Remote
+from encrypted_runtime.loop.limits import SafeChoice
 from encrypted_runtime.options import Tracing
 from encrypted_runtime.plant_side.live import LiveController
 from encrypted_runtime.plant_side.ranges import RangeError
+from encrypted_runtime.plant_side.starting import provisioned
 
-_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Each refusal tells a dishonest server something about the key, so it gets only so many.
 MOST_REFUSALS = 3
+FAULTS = (InputError, RangeError, LinkError)
 _WAITING = Tracing()
 
 
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """A line and its answer. `y` is None if the line gave none. `fault` is a cause and a remedy."""
+
+    y: Array | None
+    r: Array
+    u: Array
+    status: str
+    age: int | None
+    fault: str | None
+
+
+class Successor(Protocol):
+    def offer_step(self, bridge: "Bridge", reading: Reading) -> Array | None:
+        """The input of a controller that has just taken the bridge over, if one has."""
+
+
 class Bridge:
-    """A fault leaves the controller and the reference as they were, for the next line to go on."""
+    """A fault leaves the controller and the reference as they were, for the next line to go on.
 
-    def __init__(self, controller: LiveController, safe_input: ArrayLike | None) -> None:
-        rest, limits = controller.terminals.rest, controller.terminals.limits
-        self._controller, self._rest, self._reference, self._refusals = controller, rest, rest.r, 0
-        self._safe = rest.safe_input(limits, safe_input)
-        self._safe_deviation = (self._safe - rest.u)[:, None]
+    `given` is the input that the rig has, as far as is known, and `latest` the last exchange.
+    """
 
-    @property
-    def absent(self) -> str | None:
-        """Why the server did not answer at the start, if it did not."""
-        return self._controller.absent
+    latest: Exchange
+
+    def __init__(self, controller: LiveController, safe_input: SafeChoice | None) -> None:
+        self._safe_choice, self._reference = safe_input, controller.terminals.rest.r
+        self.successor: Successor | None = None
+        self.adopt(controller)
+        self.given = self.safe.value
 
     @property
     def safe_line(self) -> str:
-        return _text(self._safe)
+        return self.numerals.answer(None, self._safe_now(), "safe")
+
+    def adopt(self, controller: LiveController) -> None:
+        self.safe = controller.terminals.safe(self._safe_choice)
+        self.controller, self._refusals = controller, 0
+        self.numerals = Numerals(controller.terminals, controller.program.tolerance)
 
     def answer(self, line: bytes) -> tuple[str, str | None]:
-        """The line for the rig; and why, if it is the safe input."""
+        """The line for the rig; and why, if a fault makes it the safe input."""
+        (tag, text), reading, fault, age = split_tag(line), None, None, None
         try:
-            u, fault = self._step(line), self._controller.stepper.fault
-            return _text(self._safe if fault else u), fault
-        except (InputError, RangeError, LinkError) as error:
+            if text.lower() == "reset":
+                self.controller.reset()
+                u, self._refusals = None, 0
+            else:
+                reading = read_numbers(line, text, self.controller.terminals)
+                u = self._step(reading)
+                fault, age = self.controller.stepper.fault, self.controller.age
+        except FAULTS as error:
+            u, fault = None, str(error).rstrip(".")
+            self._refusals += self.controller.stepper.in_step and self._was_refused(error)
+        status = "safe" if u is None else self.controller.stepper.status
+        if u is None or status == "safe":
             # A rate limit counts from what the rig was given.
-            self._controller.applied, reason = self._safe_deviation, str(error).rstrip(".")
-            if self._controller.stepper.in_step and not isinstance(error, SilenceError):
-                self._refusals += 1
-            return self.safe_line, reason
+            self.controller.overruled(u := self._safe_now())
+        self.given = u
+        y = reading.y if reading else None
+        self.latest = Exchange(y, self._reference, u, status, age, fault)
+        return self.numerals.answer(tag, u, status), fault
+
+    def last_answer(self, line: bytes) -> str:
+        """The safe input, for a line that the bridge cannot serve at all."""
+        return self.numerals.answer(split_tag(line)[0], self._safe_now(), "safe")
 
     def prepare(self) -> None:
         """Use the time until the next line."""
-        self._controller.stepper.resume()
-        self._controller.stepper.prepare()
+        self.controller.stepper.resume()
+        self.controller.stepper.prepare()
 
-    def _step(self, line: bytes) -> Array:
-        if len(line) > LONGEST_LINE:
-            raise InputError(f"it is longer than {LONGEST_LINE} bytes. End each with a newline")
-        text = line.decode("utf-8-sig", "replace").strip()
-        if text.lower() == "reset":
-            self._controller.reset()
-            self._controller.applied, self._refusals = self._safe_deviation, 0
-            return self._safe
+    def _step(self, reading: Reading) -> Array:
+        if reading.applied is not None and np.isfinite(reading.applied).all():
+            self.given = self.controller.terminals.within_limits(reading.applied)
+        reference = self._reference if reading.r is None else reading.r
+        reading = Reading(reading.y, reference, reading.applied)
+        u = self.successor.offer_step(self, reading) if self.successor else None
+        if u is None:
+            self._require_server()
+            self.controller.stepper.resume()
+            u = self.controller.step(reading.y, reference, reading.applied)
+        self._reference = reference
+        return u
+
+    def _require_server(self) -> None:
+        if (trouble := self.controller.trouble) and not isinstance(trouble, SilenceError):
+            raise trouble
         if self._refusals >= MOST_REFUSALS:
             raise InputError(
                 f"{self._refusals} replies were refused, so the server is no longer asked. Check "
                 "it and the ranges, and then send the line 'reset'"
             )
-        y, r, applied, *more = [*text.split(";"), "", ""]
-        if len(more) > 2:
-            raise InputError("it has over three parts. Send measurements;references;applied inputs")
-        outputs = _numbers(y, len(self._rest.y), "measurement")
-        reference = _numbers(r, len(self._rest.r), "reference") if r.strip() else self._reference
-        last = _numbers(applied, len(self._rest.u), "applied input") if applied.strip() else None
-        self._controller.stepper.resume()
-        u = self._controller.step(outputs, reference, last)
-        self._reference = reference
-        return u
+
+    def _safe_now(self) -> Array:
+        return self.given if self.safe.holds else self.safe.value
+
+    @staticmethod
+    def _was_refused(error: Exception) -> bool:
+        return not isinstance(error, SilenceError | InputError)
+
+
+def start_controller(
+    folder: PathLike, remote: Remote, options: Tracing, warn: Callable[[str], None]
+) -> LiveController:
+    """Whatever its server says, or fails to say, is its `trouble`."""
+    links = cache(remote.open_link)
+    controller = provisioned(folder, links, options, warn, wait=False, carry_on=True)
+    # Finding out why a server is silent takes time that a rig's answer does not have.
+    links().explains = False
+    return controller
 
 
 @contextmanager
@@ -93,29 +147,8 @@ def open_bridge(
     warn: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Bridge]:
     """For a provisioned folder, whether or not its server is up yet."""
-    links = cache(remote.open_link)
-    with closing(
-        LiveController.provisioned(folder, links, options, warn, wait=False)
-    ) as controller:
-        # Finding out why a server is silent takes time that a rig's answer does not have.
-        links().explains = False
-        yield Bridge(controller, options.safe_input)
-
-
-def _numbers(text: str, count: int, kind: str) -> Array:
-    words = [word.strip() for word in text.split(",")]
-    for word in words:
-        if not _NUMBER.fullmatch(word):
-            raise InputError(
-                f"the {kind} {reprlib.repr(word)} is not a number. Write it as -1.5e-3"
-            )
-    if len(words) != count:
-        raise InputError(
-            f"it has {len(words)} {kind}(s). Send {count}, with commas between them and a point "
-            "for decimals"
-        )
-    return np.array(words, float)
-
-
-def _text(u: Array) -> str:
-    return ",".join(map(repr, u.tolist()))
+    controller, bridge = start_controller(folder, remote, options, warn), None
+    try:
+        yield (bridge := Bridge(controller, options.safe_input))
+    finally:
+        (bridge.controller if bridge else controller).close()

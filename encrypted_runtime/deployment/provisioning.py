@@ -1,7 +1,11 @@
 """The owner's one offline job: plan, make a key, encrypt the controller, and write both sides."""
 
 import secrets
+import warnings
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from cipherloop_core.atomic import require_writable
 from cipherloop_core.options import taking
@@ -20,6 +24,14 @@ from encrypted_runtime.plant_side.past import Past
 from encrypted_runtime.plant_side.preparing import RangedLoop
 from encrypted_runtime.plant_side.provisioned_folder import plant_files
 from encrypted_runtime.plant_side.terminals import Terminals
+from synthesis import certify
+
+HOLDS_H = (
+    "the actuator applies H, so plant/ holds it in the clear. Re-encrypting mode "
+    "(--mode reencrypt) avoids that."
+)
+# A controller with a pole this near to the unit circle winds up for a thousand steps or more.
+_INTEGRATES = 0.999
 
 
 @taking(Provisioning)
@@ -35,24 +47,45 @@ def provision(options: Provisioning) -> Plan:
     With several inputs in recursive mode the actuator applies `H`, so the plant's folder holds it.
     So by default that case is re-encrypting unless there is a monitor, as is an `F` that is not
     integer.
+
+    An unstable loop is refused. Read the `warnings` of the plan that is returned.
     """
     folder = Path(options.folder)
     require_absent(folder, ("plant", "server"))
     require_writable(folder)
     loop = RangedLoop.of(options, limited=False)
+    terminals = Terminals(loop.rest, loop.limits, 1, options.safe_input)
+    safe = terminals.safe(None)
     mixes = loop.plant.inputs > 1 and not options.monitor
     asked = options.generic or options.hide_state_matrix
     suits = "recursive" if asked or (loop.controller.is_integer and not mixes) else "reencrypt"
-    goal = Goal.from_groups(options, mode=options.mode or suits, served=True)
+    goal = Goal.from_groups(
+        options, mode=options.mode or suits, served=True, coarse=not options.monitor
+    )
     program = loop.plan(goal, 1, held=loop.limits is not None)[0]
 
     given = Provision(secrets.token_hex(16), SecretKey(open_scheme(program.parameters)))
     kind, parts = AsBytes(program, given.key).setup(Past())
     folders = new_credentials()
-    folders["plant"] |= plant_files(
-        program, Terminals(loop.rest, loop.limits, 1), given, loop.leeway()
-    )
+    folders["plant"] |= plant_files(program, terminals, given, loop.leeway())
     sealed = Message(kind, 0, 0, parts).pack()
     folders["server"] |= files.packed("server", {"name": given.name}, sealed)
+    plan, certificate = plan_of(program), certify(loop.plant, loop.controller)
+    notes = [*certificate.warnings, *_windup(loop), *filter(None, [safe.doubt])]
+    if plan.actuator_mixes and not plan.monitor:
+        notes.append(HOLDS_H)
+        # Unlike the others, this breaks the promise of the folder, so it must not go unread.
+        warnings.warn(HOLDS_H, stacklevel=4)
     write_private_folders(folder, folders)
-    return plan_of(program)
+    return replace(plan, certificate=certificate, warnings=tuple(notes))
+
+
+def _windup(loop: RangedLoop) -> list[str]:
+    own = loop.controller.original or loop.controller
+    radius = np.abs(np.linalg.eigvals(own.F)).max(initial=0)
+    if not loop.limits or own.L.any() or radius < _INTEGRATES:
+        return []
+    return [
+        "the input has limits and the controller has no anti-windup, so it winds up at a limit, "
+        "and cannot follow a manual input. Add --anti-windup, or give a PID its tt."
+    ]

@@ -14,7 +14,8 @@ from cipherloop_core.formats.documents import read_document
 from cipherloop_core.private import require_private
 from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
 
-_HEADER = {"format": "cipherloop-provision", "version": 1}
+# Version 2 adds a safe input, which an older release must not pass over.
+_FORMAT, _VERSION = "cipherloop-provision", 2
 _DESCRIPTION = "provision.json"
 _SEALED = {"plant": "secret-key.seal", "server": "controller.seal"}
 REMEDY = "Copy the folder again, or run cipherloop provision anew."
@@ -22,7 +23,8 @@ REMEDY = "Copy the folder again, or run cipherloop provision anew."
 
 def packed(side: str, description: dict[str, Any], sealed: bytes) -> dict[str, bytes]:
     """The files' names and contents."""
-    document = _HEADER | {"side": side} | description | {"sealed_sha256": _digest(sealed)}
+    header = {"format": _FORMAT, "version": 2 if "safe_input" in description else 1, "side": side}
+    document = header | description | {"sealed_sha256": _digest(sealed)}
     document["sha256"] = _checksum(document)
     return {_DESCRIPTION: json.dumps(document, indent=1).encode(), _SEALED[side]: sealed}
 
@@ -39,9 +41,10 @@ def unpacked(folder: Path, side: str) -> tuple[dict[str, Any], bytes]:
     with located(folder / _DESCRIPTION):
         document = read_document(folder / _DESCRIPTION)
         version = document.get("version")
-        if isinstance(version, int) and version > 1:
+        if isinstance(version, int) and version > _VERSION:
             raise InputError(
-                f"its version is {version}, and this release reads 1. Upgrade cipherloop."
+                f"its version is {version}, and this release reads 1 to {_VERSION}. "
+                "Upgrade cipherloop."
             )
         if document.pop("sha256", None) != _checksum(document):
             raise InputError(f"it is damaged, or was edited. {REMEDY}")

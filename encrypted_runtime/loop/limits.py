@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,8 @@ from encrypted_runtime.options import Actuation
 from plants import NonlinearPlant, Plant
 from plants.points import Point, as_point
 from synthesis import Controller
+
+SafeChoice: TypeAlias = ArrayLike | Literal["hold"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +44,6 @@ class OperatingPoint:
         """An absolute input of zero, or the nearest within the limits, as deviations."""
         zero = np.repeat(-self.u[:, None], loops, axis=1)
         return np.clip(zero, limits.low, limits.high) if limits else zero
-
-    def safe_input(self, limits: "Limits | None", given: ArrayLike | None) -> Array:
-        """The absolute input for a fault. By default it is the one nearest to rest."""
-        if given is None:
-            return self.u + limits.nearest_rest[:, 0] if limits else self.u
-        safe = per_signal("the safe input", given, len(self.u), "input")
-        if limits and not limits.allows((safe - self.u)[:, None]):
-            shown = ",".join(map(repr, safe.tolist()))
-            raise InputError(f"the safe input {shown} is outside the limits. Give one inside.")
-        return safe
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +111,37 @@ class Limits:
             if a > -np.inf or b < np.inf
         ]
         return ", ".join([*parts, *["its rate limit"] * (self.slew is not None)])
+
+
+@dataclass(frozen=True, eq=False)
+class SafeInput:
+    """The absolute input for a fault. If it `holds` the last input, only until there is one.
+
+    `doubt` is a warning, if nobody chose it and it drives the plant.
+    """
+
+    value: Array
+    holds: bool = False
+    doubt: str | None = None
+
+    @classmethod
+    def of(cls, rest: Array, limits: Limits | None, given: SafeChoice | None) -> "SafeInput":
+        """By default it is the input nearest to `rest`."""
+        nearest = rest + limits.nearest_rest[:, 0] if limits else rest
+        if isinstance(given, str):
+            return cls(nearest, bool(as_choice("safe input", given, ["hold"])))
+        value = (
+            nearest if given is None else per_signal("the safe input", given, len(rest), "input")
+        )
+        shown = ",".join(f"{entry:g}" for entry in value)
+        if given is not None and limits and not limits.allows((value - rest)[:, None]):
+            raise InputError(f"the safe input {shown} is outside the limits. Give one inside.")
+        doubt = (
+            f"no safe input was chosen, so a fault is answered with {shown}, the input nearest to "
+            "rest. That keeps driving the plant, and may switch it on. Choose with --safe-input: a "
+            "value such as 0, or hold."
+        )
+        return cls(value, doubt=doubt if given is None and value.any() else None)
 
 
 def with_added_states(plant: Plant, values: ArrayLike) -> ArrayLike:

@@ -6,9 +6,7 @@ import math
 import os
 import re
 import reprlib
-import time
 from collections.abc import Iterable
-from contextlib import suppress
 
 import numpy as np
 
@@ -17,12 +15,11 @@ from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_bytes
 from cipherloop_core.formats.text import plain_text
-from cipherloop_core.growing_file import GrowingFile
+from cipherloop_core.growing_file import BackgroundFile
 
 TRACE_FILE = "delays.csv"
 TRACE_HEADER = b"step,delay_s\n"
 
-_WRITE_EVERY_S = 0.5
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.ASCII)
 _LOSSES = ("", "nan", "inf", "na", "n/a", "#n/a", "lost")
 _DELAY = re.compile(r"delay|latenc|rtt|round.?trip|ping")
@@ -42,30 +39,13 @@ def trace_lines(first_step: int, delays_s: Iterable[float]) -> bytes:
 
 
 class TraceFile:
-    """A trace that is written as it is measured. A full disk ends the file, and nothing else."""
+    """A trace that is written as it is measured."""
 
     def __init__(self, path: PathLike) -> None:
-        self._file, self._waiting, self._steps = GrowingFile(path, TRACE_HEADER), list[float](), 0
-        self._file.append(b"")
-        self._due, self.failure = time.monotonic() + _WRITE_EVERY_S, ""
+        self.file, self._steps = BackgroundFile(path, TRACE_HEADER), itertools.count()
 
     def add(self, delay_s: float) -> None:
-        self._waiting.append(delay_s)
-        if time.monotonic() > self._due:
-            self._write()
-
-    def close(self) -> None:
-        self._write()
-        with suppress(InputError):
-            self._file.close()
-
-    def _write(self) -> None:
-        try:
-            self._file.append(trace_lines(self._steps, self._waiting))
-        except InputError as error:
-            self.failure = str(error)
-        self._steps, self._due = self._steps + len(self._waiting), time.monotonic() + _WRITE_EVERY_S
-        self._waiting.clear()
+        self.file.add(trace_lines(next(self._steps), [delay_s]))
 
 
 def as_trace(trace: object) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from cipherloop_core.display import html_table
 from encrypted_runtime.crypto.parameters import SECURITY_BITS
 from encrypted_runtime.planning.program import Program
+from synthesis import Certificate
 
 FIGURES = ("tolerance", "error_bound", "worst_case_error", "distrust_server")
 
@@ -24,12 +25,16 @@ class Plan:
         run's saturation leaves it unproved.
     distrust_server
         Whether that figure, too, was made to meet the tolerance.
+    certificate, warnings
+        From `provision`: the certificate of the loop, and all that it warns of.
     """
 
     tolerance: float
     error_bound: float
     worst_case_error: float | None = None
     distrust_server: bool = False
+    certificate: Certificate | None = field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
     _program: Program = field(repr=False)
 
     @property

@@ -6,6 +6,7 @@ All that can be slow happens here, so that none of it can make the loop miss a d
 import itertools
 import threading
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
@@ -18,6 +19,7 @@ from cipherloop_core.arrays import Array
 from encrypted_runtime.link.messages import Kind
 from encrypted_runtime.link.pipeline import Pipeline
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.plant_side.takeover import Moment
 
 
 @dataclass
@@ -34,10 +36,13 @@ class Sample:
 
 @dataclass(frozen=True)
 class Restart:
-    """Forget the samples under way, and go on from the last result, or else `afresh`."""
+    """Forget the samples under way, and go on from the last result, or else from a `history`.
+
+    An empty history stands for the controller's initial state.
+    """
 
     number: int
-    afresh: bool
+    history: Sequence[Moment] | None
 
 
 @dataclass(frozen=True)
@@ -90,10 +95,12 @@ class Courier:
         self._samples.clear()
         self._restart, self._submitted = order.number, 0
         self._halted = self._announced = False
-        if order.afresh:
-            self._stepper.reset(wait=False)
-        else:
+        if order.history is None:
             self._stepper.set_up_again()
+        elif order.history:
+            self._stepper.take_over(order.history)
+        else:
+            self._stepper.reset(wait=False)
 
     def _submit(self) -> None:
         stepper = self._stepper

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.atomic import PathLike
+from cipherloop_core.errors import InputError
 from cipherloop_core.options import constructing
 from encrypted_runtime.link.link import Link
 from encrypted_runtime.link.remote import Remote
 from encrypted_runtime.options import Stepping, Tracing
 from encrypted_runtime.planning.plan import Plan, plan_of
-from encrypted_runtime.plant_side.live import LiveController
+from encrypted_runtime.plant_side.starting import planned, provisioned
+from encrypted_runtime.plant_side.takeover import Moment
 
 _log = logging.getLogger("cipherloop")
 
@@ -27,7 +29,7 @@ class EncryptedController:
 
     @constructing(Stepping)
     def __init__(self, options: Stepping) -> None:
-        self._live = LiveController.planned(options, _log.warning)
+        self._live = planned(options, _log.warning)
 
     @classmethod
     def from_provisioned(
@@ -38,12 +40,12 @@ class EncryptedController:
         wait: bool = True,
         deadline_s: float | None = None,
         on_missing: Literal["hold", "zero"] = "hold",
-        safe_input: ArrayLike | None = None,
+        safe_input: ArrayLike | Literal["hold"] | None = None,
         delays_file: PathLike | None = None,
     ) -> Self:
         """Start from the ``plant`` folder of `provision`, with the server that has the other one.
 
-        `remote` may be just its address. Such a controller takes `applied` only if it has limits.
+        `remote` may be just its address. After its first step it takes `applied` only with limits.
         Without `wait` it is made even if the server is away, and its steps fail until that is up.
         The other keywords are those of the class.
         """
@@ -58,7 +60,7 @@ class EncryptedController:
             return (remote if isinstance(remote, Remote) else Remote(remote, folder)).open_link()
 
         self = cls.__new__(cls)
-        self._live = LiveController.provisioned(folder, open_link, options, _log.warning, wait)
+        self._live = provisioned(folder, open_link, options, _log.warning, wait)
         return self
 
     @property
@@ -91,8 +93,10 @@ class EncryptedController:
         """Take this period's measurement and reference, and return its input, within the limits.
 
         `applied` is the input that really reached the plant in the step before, if it was not the
-        one returned: an operator's, say, in manual mode. A controller that was given no limits
-        plans anew when it first gets one, which takes as long as making it did.
+        one returned: an operator's, say, in manual mode. At the first step, or the first after
+        `reset`, it starts the controller at rest there, which takes a running plant over with no
+        bump. A controller that was given no limits plans anew when it first gets one, which takes
+        as long as making it did.
 
         If a signal is out of range, or the reply is refused, `RangeError` is raised and the
         controller stays as it was. After a refused reply or a `LinkError`, call `resume` to go on.
@@ -101,6 +105,16 @@ class EncryptedController:
         server then raises nothing: after the timeout it gives the safe input, and `fault` says so.
         """
         return self._live.step(y, r, applied)
+
+    def take_over(self, running: "EncryptedController") -> None:
+        """Go on from the other controller's latest steps, with no bump. Then step only this one."""
+        if not (history := running.history()):
+            raise InputError("that controller has made no step. Give applied at the first step.")
+        self._live.succeed([Moment(*(part.T for part in step)) for step in history])
+
+    def history(self) -> list[tuple[Array, Array, Array]]:
+        """The `y`, `r` and `u` of the latest steps, oldest first, each with a row for each loop."""
+        return [(y.T, r.T, u.T) for y, r, u in self._live.history()]
 
     def resume(self) -> None:
         """After a failed step, go on from the last good one. The server's state is rebuilt."""

@@ -126,6 +126,9 @@ class ByName(AsBytes):
 
     def setup(self, past: Past) -> tuple[Kind, Sequence[Any]]:
         program, key = self._program, self._key
+        if not self._inputs:
+            seal = key.encrypt_to_bytes
+            self._inputs.extend(list(map(seal, program.polynomials(w))) for w in past.signals)
         recent = past.recirculating(program)
         results = seal_results(program, recent, key.scheme.modulus, key.encrypt_to_bytes)
         return Kind.RESUME, codec.encode_resume(self._name, self._inputs, results)

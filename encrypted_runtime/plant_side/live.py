@@ -1,130 +1,61 @@
 """A controller for a loop that someone else steps: in absolute signals, behind the limits."""
 
 import weakref
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import Self, TypeAlias
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
-from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError
-from cipherloop_core.threads import one_thread
-from encrypted_runtime.link.errors import SilenceError
-from encrypted_runtime.link.link import Link, closed_on_failure
-from encrypted_runtime.link.session import FIRST_CONTACT_S
+from cipherloop_core.sizes import MAX_CONTROLLER_ORDER
+from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.network.channel import Channel, DelayLine
-from encrypted_runtime.options import Stepping, Tracing
-from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
-from encrypted_runtime.plant_side.handover import ByName
 from encrypted_runtime.plant_side.paced import PacedStepper
-from encrypted_runtime.plant_side.preparing import RangedLoop
-from encrypted_runtime.plant_side.provisioned_folder import load_plant_side
 from encrypted_runtime.plant_side.ranges import RangeError
 from encrypted_runtime.plant_side.real_link import RealLink
-from encrypted_runtime.plant_side.stepper import EncryptedStepper, session_over, under_fresh_keys
+from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.plant_side.takeover import Moment
 from encrypted_runtime.plant_side.terminals import Terminals
 
 Driven: TypeAlias = EncryptedStepper | PacedStepper
-_WithCuts: TypeAlias = Callable[["LiveController"], tuple[Program, EncryptedStepper]]
 
 
 class LiveController:
     """`applied` is the last step's input as a deviation, from which a rate limit counts.
 
-    `absent` says why a provisioned server did not answer at the start, if it did not. Inputs cross
-    a real `link`, or a simulated `channel`, or neither.
+    Inputs cross a real `link`, or a simulated `channel`, or neither. `trouble` is what went wrong
+    with a provisioned server at the start, if anything did.
     """
 
-    stepper: Driven
     applied: Array
     _wanted: Array
     _cut: Array
     _line: DelayLine | None
+    _unstarted: bool
 
     def __init__(
         self,
         program: Program,
         terminals: Terminals,
-        stepper: EncryptedStepper,
-        with_cuts: _WithCuts | None,
+        stepper: Driven,
         link: RealLink | None,
         channel: Channel | None = None,
+        with_cuts: Callable[[Driven], tuple[Program, Driven]] | None = None,
     ) -> None:
-        """A program that has no room for an `applied` input gets it from `with_cuts`."""
-        self.terminals, self._with_cuts, self._waits_for_reset = terminals, with_cuts, True
-        self.link, self._channel = link, channel
-        self.absent: str | None = None
+        """With no limits, a program has room for an `applied` input only from `with_cuts`."""
+        self.terminals, self.link, self._channel = terminals, link, channel
+        self._with_cuts, self._takes_applied = with_cuts, terminals.limits is not None
+        self.trouble: LinkError | None = None
+        self.waits_for_reset = True
         self._unsent = ~np.isin(np.arange(len(terminals.rest.r)), program.ports.references)
-        self._rest_again()
+        # The latest steps with no fault between them, for a successor. A fleet keeps only the last.
+        self._recent = deque[Moment](maxlen=MAX_CONTROLLER_ORDER + 2 if terminals.loops == 1 else 1)
+        self._start_at(np.zeros((len(terminals.rest.u), terminals.loops)))
         self._run(program, stepper)
-
-    @classmethod
-    def planned(cls, options: Stepping, warn: Callable[[str], None]) -> Self:
-        loop = RangedLoop.of(options, limited=True)
-        terminals = Terminals(loop.rest, loop.limits, options.loops)
-        goal = Goal.from_groups(options, served=bool(options.remote))
-        plan, link = partial(loop.plan, goal, options.loops), None
-
-        def with_cuts(old: LiveController) -> tuple[Program, EncryptedStepper]:
-            before = old.program
-            program = plan(held=True, lags=before.layout.taps - 1)[0]
-            assert isinstance(old.stepper, EncryptedStepper)
-            old.stepper.get_ready()
-            at = before.ports.outputs + len(before.ports.references)
-            past = old.stepper.past.with_channels(
-                at, program.layout.channels - before.layout.channels
-            )
-            return program, under_fresh_keys(program, loop.rest, options.remote, past)
-
-        program, channel = plan(held=loop.limits is not None)
-        if options.remote:
-            if loop.network and loop.network.deadline_s and not options.deadline_s:
-                paced = {key: getattr(loop.network, key) for key in ("deadline_s", "on_missing")}
-                options = replace(options, **paced)
-            link, channel = RealLink(options, terminals, loop.leeway(), warn), None
-        with one_thread():
-            stepper = under_fresh_keys(
-                program, loop.rest, options.remote, paced=bool(options.deadline_s)
-            )
-        # Planning anew would take longer than any deadline.
-        later = None if loop.limits else _no_room if options.deadline_s else with_cuts
-        return cls(program, terminals, stepper, later, link, channel)
-
-    @classmethod
-    def provisioned(
-        cls,
-        folder: PathLike,
-        open_link: Callable[[], Link],
-        options: Tracing,
-        warn: Callable[[str], None],
-        wait: bool,
-    ) -> Self:
-        """Unless it is to `wait`, a server that is away at the start is left for the steps."""
-        (program, terminals, provision, leeway), absent = load_plant_side(folder), None
-        real = RealLink(options, terminals, leeway, warn)
-        with closed_on_failure(link := open_link()):
-            session = session_over(link, paced=bool(real.pace))
-            stepper = EncryptedStepper(
-                program,
-                terminals.rest,
-                session,
-                lambda: (provision.key, ByName(program, provision)),
-            )
-            try:
-                session.await_ready(FIRST_CONTACT_S)
-            except SilenceError as error:
-                if wait:
-                    raise
-                absent = str(error)
-        self = cls(program, terminals, stepper, None if terminals.limits else _no_room, real)
-        # A rig's `reset` is answered at once, whether or not its server is there.
-        self.absent, self._waits_for_reset = absent, False
-        return self
 
     @property
     def age(self) -> int:
@@ -134,23 +65,16 @@ class LiveController:
         """`EncryptedController.step` describes it."""
         terminals, rest = self.terminals, self.terminals.rest
         outputs = terminals.columns("y", y, rest.y)
-        references = terminals.columns("r", rest.r if r is None else r, rest.r)
-        if references[self._unsent].any():
-            raise InputError(
-                "a reference is not at rest, but its range is zero. Give reference_range."
-            )
+        references = self._sendable(terminals.columns("r", rest.r if r is None else r, rest.r))
         last, cut = self.applied, self._cut
-        if applied is not None:
-            last = terminals.columns("applied", applied, rest.u)
-            if not np.isfinite(last).all():
-                raise InputError(f"applied is {applied!r}. Give finite numbers.")
-            if self._with_cuts:
-                replanned, self._with_cuts = self._with_cuts(self), None
-                self._finalizer.detach()
-                self.stepper.close()
-                self._run(*replanned)
-            cut = last - self._wanted
         try:
+            if applied is not None:
+                last = self._reported(applied)
+                if self._unstarted:
+                    self._take_over([Moment(outputs, references, last)])
+                elif self._recent:
+                    self._recent[-1] = self._recent[-1]._replace(u=last)
+                cut = last - self._wanted
             with np.errstate(over="ignore", invalid="ignore"):
                 wanted = self.stepper.advance(outputs, np.concatenate((references, cut)))
         except RangeError as error:
@@ -164,44 +88,86 @@ class LiveController:
         # The safe input is within the limits, and takes effect with no rate limit.
         limits = None if self.stepper.fault else terminals.limits
         u = limits.apply(wanted, last) if limits else wanted
-        self._wanted, self.applied, self._cut = wanted, u, u - wanted
+        self._wanted, self.applied, self._cut, self._unstarted = wanted, u, u - wanted, False
+        self._recent.append(Moment(outputs, references, u))
         return terminals.absolute(u)
 
+    def overruled(self, u: Array) -> None:
+        """The plant was given this absolute input, and the controller no step."""
+        self.applied = (u - self.terminals.rest.u)[:, None]
+        self._recent.clear()
+
+    def history(self) -> list[Moment]:
+        """The latest steps, in absolute signals."""
+        rest = self.terminals.rest
+        y0, r0, u0 = rest.y[:, None], rest.r[:, None], rest.u[:, None]
+        return [Moment(y + y0, r + r0, u + u0) for y, r, u in self._recent]
+
+    def succeed(self, history: Sequence[Moment]) -> None:
+        """Go on from another controller's `history`, as if it had been this one's own."""
+        rest, needed = self.terminals.rest, history[-self.program.layout.taps - 1 :]
+        y0, r0, u0 = rest.y[:, None], rest.r[:, None], rest.u[:, None]
+        theirs, own = [part.shape for part in needed[-1]], [len(part) for part in (y0, r0, u0)]
+        if theirs != [(rows, self.terminals.loops) for rows in own]:
+            raise InputError(
+                f"the running controller has {', '.join(str(rows) for rows, _ in theirs)} "
+                f"measurements, references and inputs, and the new one {', '.join(map(str, own))}, "
+                "or they run different numbers of loops. Give one for the same plant."
+            )
+        self._take_over([Moment(y - y0, self._sendable(r - r0), u - u0) for y, r, u in needed])
+        self._unstarted = False
+
     def reset(self) -> None:
-        self._rest_again()
-        self.stepper.reset(self._waits_for_reset)
+        self._start_at(np.zeros_like(self.applied))
+        self.stepper.reset(self.waits_for_reset)
 
     def close(self) -> None:
         self._finalizer()
 
-    def _rest_again(self) -> None:
-        t, channel = self.terminals, self._channel
-        self._wanted = self.applied = self._cut = np.zeros((len(t.rest.u), t.loops))
-        zero = t.rest.zero_input(t.limits, t.loops) if channel and channel.zero else None
-        self._line = DelayLine(channel.ages(), self.applied, zero) if channel else None
-
-    def _run(self, program: Program, stepper: EncryptedStepper) -> None:
-        try:
-            self.program, self.stepper = (
-                program,
-                self.link.driving(stepper) if self.link else stepper,
+    def _sendable(self, references: Array) -> Array:
+        if references[self._unsent].any():
+            raise InputError(
+                "a reference is not at rest, but its range is zero. Give reference_range."
             )
-        except BaseException:
-            stepper.close()
-            raise
+        return references
+
+    def _reported(self, applied: ArrayLike) -> Array:
+        last = self.terminals.columns("applied", applied, self.terminals.rest.u)
+        if not np.isfinite(last).all():
+            raise InputError(f"applied is {applied!r}. Give finite numbers.")
+        if self._with_cuts:
+            replanned, self._with_cuts = self._with_cuts(self.stepper), None
+            self._finalizer.detach()
+            self.stepper.close()
+            self._run(*replanned)
+            self._takes_applied = True
+        if not (self._takes_applied or self._unstarted):
+            raise InputError(
+                "this controller was made or provisioned with no limits, so it takes the applied "
+                "input only at its first step. Give it the actuator's limits."
+            )
+        return last
+
+    def _take_over(self, history: list[Moment]) -> None:
+        # Nothing was cut off: the controller is taken to have wanted what was applied.
+        self.stepper.take_over([Moment(y, np.concatenate((r, 0 * u)), u) for y, r, u in history])
+        self._start_at(history[-1].u)
+
+    def _start_at(self, u: Array) -> None:
+        t, channel = self.terminals, self._channel
+        self._wanted, self.applied, self._cut, self._unstarted = u, u, 0 * u, True
+        zero = t.rest.zero_input(t.limits, t.loops) if channel and channel.zero else None
+        self._line = DelayLine(channel.ages(), u, zero) if channel else None
+        self._recent.clear()
+
+    def _run(self, program: Program, stepper: Driven) -> None:
+        self.program, self.stepper = program, stepper
         # One that is dropped unclosed must not keep its place on a server.
-        self._finalizer = weakref.finalize(self, _close, self.stepper, self.link)
-        self.stepper.prepare()
+        self._finalizer = weakref.finalize(self, _close, stepper, self.link)
+        stepper.prepare()
 
 
 def _close(stepper: Driven, link: RealLink | None) -> None:
     stepper.close()
     if link:
         link.close()
-
-
-def _no_room(_: LiveController) -> tuple[Program, EncryptedStepper]:
-    raise InputError(
-        "this controller was made or provisioned with no limits, so it cannot take the applied "
-        "input. Give it the actuator's limits."
-    )

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty
@@ -17,6 +18,7 @@ from encrypted_runtime.link.pipeline import Pipeline
 from encrypted_runtime.network.channel import seconds_text
 from encrypted_runtime.plant_side.courier import Courier, Restart, Sample
 from encrypted_runtime.plant_side.stepper import CLOSED, MID_STEP, EncryptedStepper
+from encrypted_runtime.plant_side.takeover import Moment
 
 # At the end, the inputs that are still under way are given so long, for the record of delays.
 _LAST_WAIT_S = 1.0
@@ -26,8 +28,8 @@ _CLEAR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Pace:
-    """The inputs are columns of deviations: `first` until one arrives, `safe` after a fault, and
-    `missing` at a step that brings no new one, unless the last is to be held.
+    """The inputs are columns of deviations: `first` until one arrives, `safe` after a fault unless
+    that `holds` the last, and `missing` at a step that brings no new one, if it is given.
 
     A folder that release 0.2.0 provisioned does not tell the period.
     """
@@ -36,6 +38,7 @@ class Pace:
     deadline_s: float
     first: Array
     safe: Array
+    holds: bool
     missing: Array | None
 
 
@@ -44,12 +47,13 @@ class PacedStepper:
 
     `age` is that of the newest input, and `fault` says why the safe input is given, while it is.
     `skipped` counts the samples that the controller never saw, as happens once it has `lost_link`.
+    It `has_input` once one has arrived since it began. Unless it is `patient`, it waits for none.
     """
 
     def __init__(self, stepper: EncryptedStepper, pace: Pace) -> None:
         assert isinstance(stepper.session, Pipeline)
         self._stepper, self._pace, self._record = stepper, pace, stepper.record
-        self._timeout_s = stepper.session.timeout_s
+        self._timeout_s, self._suspicion = stepper.session.timeout_s, stepper.session.suspicion
         self._open, self._restarts = stepper.session.is_ready, 0
         self._courier = Courier(stepper, stepper.session)
         # The number and time of each sample under way; and since when an input has been owed.
@@ -57,10 +61,17 @@ class PacedStepper:
         self._number, self._newest, self._held, self._behind_s = -1, -1, pace.first, 0.0
         self.in_step, self._closed, self.skipped, self.lost_link = False, False, 0, False
         self.fault: str | None = None
+        self.has_input, self.patient, self._took_over, self._given = False, True, False, pace.first
 
     @property
     def age(self) -> int:
         return self._number - self._newest
+
+    @property
+    def status(self) -> str:
+        if self.fault or not (self.has_input or self._took_over):
+            return "safe"
+        return "held" if self.age else "ok"
 
     def advance(self, y: Array, r: Array) -> Array:
         start, pace, known = perf_counter(), self._pace, self._newest
@@ -73,19 +84,25 @@ class PacedStepper:
             oldest_s = start - self._under_way[0][1] if self._under_way else 0
             if len(self._under_way) >= MAX_DELAY_PERIODS or oldest_s > self._timeout_s:
                 self.lost_link = True
-                self._restart(afresh=False)
+                self._restart(None)
         finally:
             self._send(y, r, start)
-        self._read_news(start + pace.deadline_s)
+        self._read_news(start + pace.deadline_s * self.patient)
         if perf_counter() - self._owed_at > self._timeout_s and self.age:
-            self.lost_link, self._held, self.fault = (
-                True,
-                pace.safe,
-                f"no input has come within the timeout of {self._timeout_s:g} s. Check the server "
-                "and the link, or raise the timeout",
+            self.lost_link = True
+            self._fall_back(
+                f"no input has come within the timeout of {self._timeout_s:g} s: "
+                + self._suspicion()
             )
         stale = self._newest == known and not self.fault
-        return pace.missing if stale and pace.missing is not None else self._held
+        self._given = pace.missing if stale and pace.missing is not None else self._held
+        return self._given
+
+    def take_over(self, history: Sequence[Moment]) -> None:
+        if self._closed:
+            raise InfeasibleError(CLOSED)
+        self._stepper.require_within_ranges(history)
+        self._begin_anew(history, history[-1].u)
 
     def expected_input(self, r: Array) -> Array:
         raise AssertionError("a plant with feedthrough is refused before it gets here")
@@ -95,12 +112,11 @@ class PacedStepper:
 
     def resume(self) -> None:
         if self.in_step and not self._closed:
-            self._restart(afresh=False)
+            self._restart(None)
 
     def reset(self, wait: bool) -> None:
         if not self._closed:
-            self._restart(afresh=True)
-            self._held, self._owed_at, self.fault = self._pace.safe, math.inf, None
+            self._begin_anew((), self._given if self._pace.holds else self._pace.safe)
 
     def close(self) -> None:
         if not self._closed:
@@ -130,11 +146,8 @@ class PacedStepper:
             # Even from before a restart, as a server must not get a refusal that goes uncounted.
             if isinstance(news.content, Exception):
                 self._drop_all()
-                self.in_step, self._held, self.fault = (
-                    True,
-                    self._pace.safe,
-                    str(news.content).rstrip("."),
-                )
+                self.in_step = True
+                self._fall_back(str(news.content))
                 raise news.content
             if news.restart != self._restarts:
                 continue
@@ -142,7 +155,7 @@ class PacedStepper:
                 self._open = True
                 continue
             self._newest, taken_at = self._under_way.popleft()
-            self._held, self.fault = news.content, None
+            self._held, self.fault, self.has_input = news.content, None, True
             self._owed_at = self._under_way[0][1] if self._under_way else math.inf
             self._note_delay(news.at - taken_at)
 
@@ -159,10 +172,21 @@ class PacedStepper:
             delay_s, self._behind_s = max(delay_s - waited_s, 0), max(delay_s - period_s, 0)
         self._record(delay_s)
 
-    def _restart(self, afresh: bool) -> None:
+    def _fall_back(self, reason: str) -> None:
+        self._held = self._given if self._pace.holds else self._pace.safe
+        self.fault = reason.rstrip(".")
+
+    def _begin_anew(self, history: Sequence[Moment], first: Array) -> None:
+        was_open = self._open
+        self._restart(history)
+        self._open, self._owed_at, self.fault = was_open, math.inf, None
+        self._held, self._given, self._newest = first, first, self._number
+        self.has_input, self._took_over = False, bool(history)
+
+    def _restart(self, history: Sequence[Moment] | None) -> None:
         self._drop_all()
         self._restarts, self.in_step = self._restarts + 1, False
-        self._courier.orders.put(Restart(self._restarts, afresh))
+        self._courier.orders.put(Restart(self._restarts, history))
 
     def _drop_all(self) -> None:
         self._skip(len(self._under_way))

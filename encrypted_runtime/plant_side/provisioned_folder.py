@@ -48,6 +48,12 @@ def plant_files(
         "monitor": monitor,
         "leeway": asdict(leeway),
     }
+    if monitor is None:
+        # The bound depends on the gains, and the tolerance is a bound too.
+        description["error_bound"] = program.tolerance
+    if terminals.stored_safe_input is not None:
+        safe = terminals.safe(None)
+        description["safe_input"] = "hold" if safe.holds else safe.value
     return files.packed("plant", _plain(description), provision.key.to_store())
 
 
@@ -66,7 +72,7 @@ def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision, Le
         leeway = d.get("leeway") and Leeway(**{key: float(v) for key, v in d["leeway"].items()})
     except (KeyError, TypeError, ValueError, RuntimeError):
         raise InputError(f"{found} does not suit this release. {files.REMEDY}") from None
-    return program, Terminals(rest, limits, 1), provision, leeway
+    return program, Terminals(rest, limits, 1, d.get("safe_input")), provision, leeway
 
 
 def _program(d: dict[str, Any]) -> Program:

@@ -2,10 +2,12 @@
 
 import statistics
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
+from cipherloop_core.atomic import require_writable
 from encrypted_runtime.link.pipeline import Pipeline
 from encrypted_runtime.network.channel import checked_deadline, seconds_text
 from encrypted_runtime.network.leeway import Leeway
@@ -26,15 +28,16 @@ def pace_of(
     if not options.deadline_s:
         return None
     rest, limits, loops = terminals.rest, terminals.limits, terminals.loops
-    safe = rest.safe_input(limits, options.safe_input) - rest.u
-    safe = np.repeat(safe[:, None], loops, axis=1)
+    chosen = terminals.safe(options.safe_input)
+    safe = np.repeat((chosen.value - rest.u)[:, None], loops, axis=1)
     missing = rest.zero_input(limits, loops) if options.on_missing == "zero" else None
     deadline_s = checked_deadline(options.deadline_s, period_s or options.deadline_s)
-    return Pace(period_s, deadline_s, safe if first is None else first, safe, missing)
+    return Pace(period_s, deadline_s, safe if first is None else first, safe, chosen.holds, missing)
 
 
 class RealLink:
-    """For a loop that someone else steps. `warn` gets each of the `warnings` when it is first due.
+    """For a loop that someone else steps. `warn` gets each of the `warnings` when it is first due,
+    and `on_delay` each step's delay.
 
     A folder that release 0.2.0 provisioned has no `leeway`.
     """
@@ -48,7 +51,11 @@ class RealLink:
         leeway: Leeway | None,
         warn: Callable[[str], None],
     ) -> None:
-        self.pace = pace_of(options, terminals, leeway.period_s if leeway else None)
+        self.period_s = leeway.period_s if leeway else None
+        self.pace = pace_of(options, terminals, self.period_s)
+        if options.delays_file:
+            require_writable(Path(options.delays_file).parent)
+        self.on_delay: Callable[[float], None] | None = None
         self._leeway, self._warn, self._steps, self._path = leeway, warn, 0, options.delays_file
         self._trace: TraceFile | None = None
         self.warnings: dict[str, str] = {}
@@ -63,7 +70,8 @@ class RealLink:
             self._consider(round_trip_s)
         if self._path and not self._trace:
             self._trace = TraceFile(self._path)
-        stepper.record = self._trace.add if self._trace else stepper.record
+            self.on_delay = self._trace.add
+        stepper.record = lambda delay_s: self.on_delay(delay_s) if self.on_delay else None
         return PacedStepper(stepper, self.pace) if self.pace else stepper
 
     def after_a_step(self) -> None:
@@ -73,7 +81,7 @@ class RealLink:
 
     def close(self) -> None:
         if self._trace:
-            self._trace.close()
+            self._trace.file.close()
 
     def _consider(self, latency_s: float) -> None:
         pace, leeway = self.pace, self._leeway
@@ -84,8 +92,8 @@ class RealLink:
                 f"faster than its round trip of {seconds_text(latency_s)}. Sample more slowly than "
                 "that, or use recursive mode."
             )
-        if self._trace and self._trace.failure:
-            notes["trace"] = f"the record of delays has ended: {self._trace.failure}"
+        if self._trace and self._trace.file.failure:
+            notes["trace"] = f"the record of delays has ended: {self._trace.file.failure}"
         for subject in notes.keys() - self.warnings.keys():
             self.warnings[subject] = notes[subject]
             self._warn(notes[subject])

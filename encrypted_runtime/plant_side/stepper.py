@@ -23,7 +23,9 @@ from encrypted_runtime.plant_side import handover
 from encrypted_runtime.plant_side.actuator import Actuator, Receiver
 from encrypted_runtime.plant_side.monitor import Monitor
 from encrypted_runtime.plant_side.past import Past
+from encrypted_runtime.plant_side.ranges import RangeCheck
 from encrypted_runtime.plant_side.sensor import Sensor
+from encrypted_runtime.plant_side.takeover import Moment, past_from
 from encrypted_runtime.plant_side.timing import Stopwatch
 from encrypted_runtime.server.in_process import InProcess
 
@@ -43,7 +45,7 @@ class EncryptedStepper:
     sensor: Sensor
     actuator: Receiver
     # It waits for each step's own input. `PacedStepper` explains these.
-    age, fault = 0, None
+    age, fault, status, has_input, patient = 0, None, "ok", True, True
 
     def __init__(
         self,
@@ -61,6 +63,7 @@ class EncryptedStepper:
         self.record: Callable[[float], None] = lambda _: None
         self.step_time, self.latency, self._ahead_s = Stopwatch(), Stopwatch(), 0.0
         self.key_changes, self._keyed_at, self.in_step, self._closed = 0, past.steps, False, False
+        self._result_ranges = RangeCheck.of_results(program)
         self._begin(past)
 
     @property
@@ -147,15 +150,49 @@ class EncryptedStepper:
     def reset(self, wait: bool) -> None:
         """Go on from the controller's initial state, and perhaps `wait` until the evaluator has."""
         if not self._closed:
-            self.steps, self._keyed_at, self.in_step = 0, 0, True
-            self._begin(_START)
+            self.in_step = True
+            self._go_on_from(_START)
             if wait:
                 self.session.await_ready()
             self.in_step = False
 
+    def require_within_ranges(self, history: Sequence[Moment]) -> None:
+        for y, r, u in history:
+            self.sensor.read(y, r)
+            if not self._mixes:
+                self._result_ranges.require(u, "is")
+
+    def take_over(self, history: Sequence[Moment]) -> None:
+        """Go on as if these had been its own latest steps."""
+        if self._closed:
+            raise InfeasibleError(CLOSED)
+        self.require_within_ranges(history)
+        self.in_step = True
+        past = past_from(self._program, history, self._next_results)
+        self._result_ranges.require(past.results[-1], "would be")
+        self._go_on_from(past)
+        self.in_step = False
+
     def close(self) -> None:
         self._closed = True
         self.session.close(self.steps)
+
+    def _go_on_from(self, past: Past) -> None:
+        self.steps = self._keyed_at = past.steps
+        self._begin(past)
+
+    def _next_results(self, past: Past, signals: Array) -> Array:
+        """A plant side that holds no gains has its server try them."""
+        if law := self._program.recurrence:
+            return past.next_results(law, signals)
+        before = self.past
+        try:
+            self._go_on_from(past)
+            sent = self.sensor.encrypt(signals)
+            answer = self.session.step(self.steps, sent, self._set_up, self.sensor.prepare)
+            return self.actuator.decrypt(self._handover.replies(answer))
+        finally:
+            self._go_on_from(before)
 
     def _begin(self, past: Past) -> None:
         """New roles under a new key."""

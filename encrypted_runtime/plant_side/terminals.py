@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InputError
-from encrypted_runtime.loop.limits import Limits, OperatingPoint
+from encrypted_runtime.loop.limits import Limits, OperatingPoint, SafeChoice, SafeInput
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +16,17 @@ class Terminals:
     rest: OperatingPoint
     limits: Limits | None
     loops: int
+    stored_safe_input: SafeChoice | None = None
+
+    def safe(self, chosen: SafeChoice | None) -> SafeInput:
+        """The one that is `chosen` now, or else the stored one, or else the default."""
+        given = self.stored_safe_input if chosen is None else chosen
+        return SafeInput.of(self.rest.u, self.limits, given)
+
+    def within_limits(self, u: Array) -> Array:
+        """For one loop's absolute input."""
+        limits, rest = self.limits, self.rest.u
+        return np.clip(u, rest + limits.low[:, 0], rest + limits.high[:, 0]) if limits else u
 
     def columns(self, name: str, value: ArrayLike, rest: Array) -> Array:
         """Deviations from `rest`, with a column for each loop."""

@@ -1,27 +1,41 @@
-"""The ``provision`` and ``bridge`` commands."""
+"""The ``provision`` command."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import cipherloop
-from cipherloop.cli.controllers import Continuous, ControllerPath, Period, PlantPath, read_loop
+from cipherloop.cli.controllers import (
+    Continuous,
+    ControllerPath,
+    Period,
+    PlantPath,
+    read_loop,
+    show_certificate,
+)
 from cipherloop.cli.flags import flags_of
 from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
-from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
-from encrypted_runtime.options import Provisioning, Tracing
+from encrypted_runtime.options import Actuation, Provisioning
+
+_RANGES = ("output_range", "input_range")
 
 
-@flags_of(Provisioning)
+@flags_of(Provisioning, optional=_RANGES)
 def provision(
     plant: PlantPath,
     controller: ControllerPath,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="Gets plant/ and server/.")
     ],
+    ranges_from: Annotated[
+        str | None,
+        typer.Option(metavar="SCENARIO", help="Propose the ranges from a simulation of this."),
+    ] = None,
     rekey_every: Annotated[int | None, typer.Option(hidden=True)] = None,
     dt: Period = None,
     continuous: Continuous = False,
@@ -30,18 +44,33 @@ def provision(
 ) -> None:
     """Encrypt a controller once, and write the folders of the plant side and the server."""
     from cipherloop_core.private import require_absent
+    from encrypted_runtime.deployment.provisioning import HOLDS_H
     from encrypted_runtime.planning.plan import guarantee_rows, plan_rows
+    from synthesis.certificate.instability import stable_loop
 
     if rekey_every is not None:
         raise InputError("a provisioned key cannot change by itself. Provision anew to change it.")
     require_absent(output, ("plant", "server"))
     model, given = read_loop(plant, controller, dt, continuous)
+    if ranges_from:
+        options = _proposed(ranges_from, given, options) | options
+    for name in _RANGES:
+        if name not in options:
+            raise InputError(
+                f"--{name.replace('_', '-')} is missing. Give it, or give --ranges-from SCENARIO "
+                "to have the ranges proposed."
+            )
     asked = Provisioning(model, given, output, **options)
+    stable_loop(model, given)
     given, options["mode"] = _as_it_runs(model, given, asked)
-    plan = cipherloop.provision(model, given, output, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", re.escape(HOLDS_H))
+        plan = cipherloop.provision(model, given, output, **options)
+    assert plan.certificate
+    show_certificate(plan.certificate)
     show_table([*guarantee_rows(plan), *plan_rows(plan)])
-    if plan.actuator_mixes and not plan.monitor:
-        say("warning: the actuator applies H, so plant/ holds it. --mode reencrypt avoids that.")
+    for warning in plan.warnings[len(plan.certificate.warnings) :]:
+        say(f"warning: {warning}")
     show(
         printable(
             f"Keep {output / 'plant'} by the plant, and move {output / 'server'} to the server."
@@ -49,48 +78,20 @@ def provision(
     )
 
 
-@flags_of(Tracing)
-def bridge(
-    folder: Annotated[Path, typer.Argument(metavar="DIR/plant", help="From provision.")],
-    remote: Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="The server.")],
-    port: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="A serial port, instead of standard input and output."),
-    ] = None,
-    baud: Annotated[int, typer.Option(metavar="RATE", help="The port's speed.")] = 115_200,
-    timeout: Annotated[
-        float, typer.Option(metavar="SECONDS", help="A reply that takes longer is late.")
-    ] = DEFAULT_TIMEOUT_S,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the link's delays here, as a trace.")
-    ] = None,
-    *,
-    options: dict[str, Any],
-) -> None:
-    """Answer each line of measurements from a rig with a line of inputs from the server."""
-    from encrypted_runtime.deployment.bridge import open_bridge
-    from encrypted_runtime.deployment.lines import open_rig
-    from encrypted_runtime.network.trace import TRACE_FILE
-
-    asked = Tracing(**options, delays_file=out and out / TRACE_FILE)
-    server = cipherloop.Remote(remote, folder, timeout)
-    # The port is opened first, as opening it discards what a rig has sent until then.
-    with (
-        open_rig(port, baud) as (lines, send),
-        open_bridge(folder, server, asked, lambda text: say(f"warning: {text}")) as link,
-    ):
-        say(f"ready; a fault is answered with the safe input {link.safe_line}")
-        if link.absent:
-            say(f"warning: {link.absent}")
-        for number, line in enumerate(lines, 1):
-            answer, fault = link.safe_line, None
-            try:
-                answer, fault = link.answer(line)
-            finally:
-                send(answer)
-            if fault:
-                say(f"line {number}: {fault}. Sent the safe input {answer}.")
-            link.prepare()
+def _proposed(
+    source: str, given: "cipherloop.Controller", options: dict[str, Any]
+) -> dict[str, Any]:
+    """Limits and an operating point that are given take the place of the scenario's."""
+    own = {
+        each.name: options[each.name] for each in Actuation.declarations() if each.name in options
+    }
+    own |= {"anti_windup": True} if options.get("anti_windup") else {}
+    proposal = cipherloop.load_scenario(source).ranges(given, **own)
+    taken = [
+        (key, value) for key, value in proposal.items() if key not in options and value is not None
+    ]
+    show(printable(f"from {source}: " + "; ".join(f"{key} = {value}" for key, value in taken)))
+    return dict(taken)
 
 
 def _as_it_runs(
@@ -121,6 +122,4 @@ def _as_it_runs(
         say(f"note: it runs unchanged in re-encrypting mode, as it has no conversion: {error}")
         return given, "reencrypt"
     say(f"note: it was converted to an integer controller of order {design.controller.order}.")
-    for warning in design.certificate.warnings:
-        say(f"warning: {warning}")
     return design.controller, "recursive"
