@@ -187,8 +187,11 @@ def _doubts(bridge: Bridge) -> Iterator[str]:
     controller = bridge.controller
     if doubt := bridge.safe.doubt:
         yield doubt
-    if controller.link and not controller.link.period_s and controller.program.thresholds is None:
+    if controller.link and not controller.link.period_s:
+        leak = "its numbers give away the size of each gain, and " * (
+            controller.program.thresholds is None
+        )
         yield (
-            "this folder is from release 0.2.0, and its numbers give away the size of each gain. "
-            "Provision it anew, and delete it."
+            f"this folder is from release 0.2.0: {leak}it holds no delay margin to judge the link "
+            "by. Provision it anew, and delete it."
         )

@@ -83,7 +83,8 @@ class Bridge:
         status = "safe" if u is None else self.controller.stepper.status
         if u is None or status == "safe":
             # A rate limit counts from what the rig was given.
-            self.controller.overruled(u := self._safe_now())
+            stepped, u = u is not None, self._safe_now()
+            self.controller.overruled(u, stepped)
         self.given = u
         y = reading.y if reading else None
         self.latest = Exchange(y, self._reference, u, status, age, fault)

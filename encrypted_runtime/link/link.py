@@ -1,11 +1,10 @@
 """What a link is, and the one that stays within this process."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Protocol
 
-from encrypted_runtime.link.messages import Kind, Message
+from encrypted_runtime.link.messages import Message
 
 
 class Link(Protocol):
@@ -64,13 +63,3 @@ class DirectLink:
 
     def close(self, farewell: Message) -> None:
         pass
-
-
-@contextmanager
-def closed_on_failure(link: Link) -> Iterator[None]:
-    """For the first setup. A server that took it must not keep a place for this plant."""
-    try:
-        yield
-    except BaseException:
-        link.close(Message(Kind.BYE, 1, 0))
-        raise

@@ -57,7 +57,7 @@ class Pipeline(Session):
 
     def submit(self, number: int, parts: Sequence[Any]) -> None:
         """After a new setup, each step that has no result yet must be submitted again."""
-        self._append(Message(Kind.STEP, self._epoch, number, parts))
+        self._append(Message(Kind.STEP, self.epoch, number, parts))
         self._send()
 
     def collect(self, wait_s: float) -> Message | None:
@@ -100,7 +100,7 @@ class Pipeline(Session):
             # Answers come in order, so the oldest message or its answer was lost.
             self._send_again(1)
             return None
-        if answer.epoch != self._epoch:
+        if answer.epoch != self.epoch:
             return None
         if answer.kind == Kind.REFUSED:
             raise self._wire.refusal(answer)
@@ -151,7 +151,7 @@ class Pipeline(Session):
             self._patience_s = min(4 * self._patience_s, _MOST_PATIENCE_S)
             self._send_again(len(self._queue))
         elif self._sent:
-            self._transport.send(Message(Kind.STEP, self._epoch, self._fence).pack())
+            self._transport.send(Message(Kind.STEP, self.epoch, self._fence).pack())
         return None
 
     def _send_again(self, lost: int) -> None:

@@ -1,6 +1,7 @@
 """The plant side's half of the protocol: setups, steps, and an evaluator that forgets them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -20,7 +21,7 @@ class Session:
     """
 
     def __init__(self, link: Link, check_ready: Callable[[Sequence[bytes]], None]) -> None:
-        self.link, self._check_ready, self._epoch = link, check_ready, 0
+        self.link, self._check_ready, self.epoch = link, check_ready, 0
         self._unanswered: Message | None = None
         self.latest: tuple[Message, Message] | None = None
         self.rebuilds = 0
@@ -31,8 +32,8 @@ class Session:
 
     def set_up(self, kind: Kind, parts: Sequence[Any], step: int) -> None:
         """It leaves at once, so that the next step's timeout need not hold two round trips."""
-        self._epoch += 1
-        self._unanswered = Message(kind, self._epoch, step, parts)
+        self.epoch += 1
+        self._unanswered = Message(kind, self.epoch, step, parts)
         self._post(self._unanswered)
 
     def await_ready(self, least_s: float = 0.0) -> None:
@@ -51,7 +52,7 @@ class Session:
             if self._unanswered:
                 self._await_ready(deadline)
                 self.rebuilds += 1
-            request = Message(Kind.STEP, self._epoch, number, parts)
+            request = Message(Kind.STEP, self.epoch, number, parts)
             answer = self.link.request(request, deadline, meanwhile)
             if answer.kind == Kind.RESULT:
                 self.latest = request, answer
@@ -64,13 +65,13 @@ class Session:
         for number in _PROBES:
             start = perf_counter()
             self.link.request(
-                Message(Kind.STEP, self._epoch, number), self.link.deadline(FIRST_CONTACT_S)
+                Message(Kind.STEP, self.epoch, number), self.link.deadline(FIRST_CONTACT_S)
             )
             times.append(perf_counter() - start)
         return min(times)
 
     def close(self, step: int) -> None:
-        self.link.close(Message(Kind.BYE, self._epoch, step))
+        self.link.close(Message(Kind.BYE, self.epoch, step))
 
     def _post(self, setup: Message) -> None:
         self.link.post(setup)
@@ -79,3 +80,13 @@ class Session:
         assert self._unanswered
         ready, self._unanswered = self.link.request(self._unanswered, deadline), None
         self._check_ready(ready.parts)
+
+
+@contextmanager
+def closed_on_failure(session: Session) -> Iterator[Session]:
+    """For the start. A server that took a setup must not keep a place for this plant."""
+    try:
+        yield session
+    except BaseException:
+        session.close(0)
+        raise

@@ -47,10 +47,10 @@ def as_network(keys: Mapping[str, Any]) -> Network:
         return Network(**dict(table))
 
 
-def checked_deadline(deadline_s: float | None, period_s: float) -> float:
+def checked_deadline(deadline_s: float | None, period_s: float, what: str = "the period") -> float:
     if deadline_s is not None and deadline_s > period_s * (1 + _EARLY):
         raise InputError(
-            f"the deadline is {deadline_s:g} s, and the period only {period_s:g} s. Give the wait "
+            f"the deadline is {deadline_s:g} s, and {what} only {period_s:g} s. Give the wait "
             "after each sample in seconds, up to one period."
         )
     return deadline_s or period_s / 2
@@ -201,13 +201,14 @@ class DelayLine:
     def __init__(self, ages: Iterator[int], first: Array, missing: Array | None) -> None:
         self._ages, self._held, self._missing = ages, first, missing
         self._sent = deque[Array](maxlen=MAX_DELAY_PERIODS)
-        self.age = 0
+        self.age, self._begun = 0, False
 
     def arriving(self) -> Array | None:
         """Begin a step. Returns what the actuator will get, unless it is this step's own input."""
         before, self.age = self.age, next(self._ages)
         if self.age > before:
-            return self._held if self._missing is None else self._missing
+            return self._missing if self._begun and self._missing is not None else self._held
+        self._begun = True
         return self._sent[-self.age] if self.age else None
 
     def pass_on(self, wanted: Array, arriving: Array | None) -> Array:

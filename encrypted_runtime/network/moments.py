@@ -27,6 +27,8 @@ _OVERHEAD, _MOST_NUMBERS = 1e5, 2e7
 # A radius this close to that of the mean, in proportion, is taken to be it.
 _CLOSEST = 1e-8
 _MOST_ROUNDS, _SETTLED, _HUGE = 200, 1e-7, 1e100
+# A gain that is far from 1 has to settle only to this share of that distance.
+_ROUGHLY = 1e-3
 
 
 class TooLargeError(Exception):
@@ -106,30 +108,33 @@ class JumpingLoop:
 
 
 class Moments:
-    """The map ``X+ = mean X mean' + sum into[l] (out X out') into[l]'``."""
+    """The map ``X+ = mean X mean' + sum into[l] (out X out') into[l]'``.
+
+    Its radius is at `least` that of the mean.
+    """
 
     def __init__(self, mean: Array, into: Array, out: Array, budget: Budget) -> None:
         self._mean, self._into, self._out, self._budget = mean, into, out, budget
-        self._least = float(np.abs(np.linalg.eigvals(mean)).max())
+        self.least = float(np.abs(np.linalg.eigvals(mean)).max())
         self._shape = np.eye(len(out))
 
     def is_stable(self) -> bool:
-        return self._least < 1 and self._gain(1.0) < 1
+        return self.least < 1 and self._gain(1.0) < 1
 
     def radius(self) -> float:
         def excess(log_gap: float) -> float:
-            return math.log(self._gain(self._least + math.exp(log_gap)) + 1 / _HUGE)
+            return math.log(self._gain(self.least + math.exp(log_gap)) + 1 / _HUGE)
 
-        gap = 1 - self._least if self._least < 1 else 1.0
-        closest = math.log(_CLOSEST * max(self._least, 0.01))
+        gap = 1 - self.least if self.least < 1 else 1.0
+        closest = math.log(_CLOSEST * max(self.least, 0.01))
         low = high = max(math.log(gap), closest)
         while excess(high) >= 0:
             if (high := high + 2) > math.log(_HUGE):
                 return math.inf
         while excess(low := min(low, high) - 2) < 0:
             if (high := low) < closest:
-                return self._least
-        return self._least + math.exp(brentq(excess, low, high, xtol=1e-7))
+                return self.least
+        return self.least + math.exp(brentq(excess, low, high, xtol=1e-7))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _gain(self, radius: float) -> float:
@@ -156,6 +161,8 @@ class Moments:
                 return 0.0 if gain <= 0 else _HUGE
             # The trace of identity keeps every direction in play for the next radius.
             self._shape = shape / np.trace(shape) + 1e-14 * np.eye(rank)
-            if rank == 1 or abs(gain - before) <= _SETTLED * gain:
+            if rank == 1 or abs(gain - before) <= gain * max(
+                _SETTLED, _ROUGHLY * abs(math.log(gain))
+            ):
                 break
         return gain

@@ -1,6 +1,7 @@
 """Whether a loop is mean-square stable on a channel, and how much worse that could be."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,8 +23,10 @@ Basis: TypeAlias = Literal["exact", "numerical", "estimated", "not available"]
 RADIUS_WORK, SEARCH_WORK = 8e10, 4e10
 # Up to this many poles, their exact roots take well under a second.
 _MOST_EXACT = 150
-# A queue is sampled for so many steps. Of a trace, at most so many are read.
-_QUEUE_STEPS, _MOST_STEPS = 4000, 100_000
+# A queue is sampled for so many steps. All of a trace is counted, and about so many of its steps
+# are followed in their order, in stretches from all along it.
+_QUEUE_STEPS, _MOST_STEPS, _STRETCH = 4000, 100_000, 2000
+_STEP_WORK = 1e4
 # A measured lateness counts as a loss if the chance that it is still the newest is below this.
 _NEVER = 1e-12
 _HIGHEST_LOSS = 0.99
@@ -58,15 +61,16 @@ class NetworkedLoop:
         poles = plant.order + self.controller.order + (lag or 0) * plant.inputs
         if exact and lag is not None and (poles <= _MOST_EXACT or not lag):
             return delayed_pole_radius(plant, self.controller, lag), "exact"
+        least, budget = 0.0, Budget(RADIUS_WORK)
         try:
-            latenesses, chances, indices = _latenesses(self.channel)
-            loop = self._jumping(latenesses, Budget(RADIUS_WORK))
-            radius = loop.moments(chances).radius()
-            if indices is None:
-                return radius, "numerical"
-            return max(radius, loop.radius_along(indices)), "estimated"
+            latenesses, chances, indices = _latenesses(self.channel, budget)
+            loop = self._jumping(latenesses, budget)
+            least = (moments := loop.moments(chances)).least
+            least = least if indices is None else max(least, loop.radius_along(indices))
+            return max(least, moments.radius()), "numerical" if indices is None else "estimated"
         except TooLargeError:
-            return None, "not available"
+            # What was found until then can show that the loop is unstable, but never the opposite.
+            return (least, "estimated") if least >= 1 else (None, "not available")
 
     def usual_lag(self) -> int:
         """A constant age near the usual one at which the loop is stable, or else 0."""
@@ -82,7 +86,7 @@ class NetworkedLoop:
         """Quicker than the radius. Raises `TooLargeError` once the budget is spent."""
         if self.falls_behind:
             return False
-        latenesses, chances, indices = _latenesses(self.channel)
+        latenesses, chances, indices = _latenesses(self.channel, budget)
         loop = self._jumping(latenesses, budget)
         return loop.moments(chances).is_stable() and (
             indices is None or loop.radius_along(indices) < 1
@@ -152,12 +156,12 @@ def _furthest(
     return Spare(low, False)
 
 
-def _latenesses(c: Channel) -> tuple[Array, Array, Array | None]:
+def _latenesses(c: Channel, budget: Budget) -> tuple[Array, Array, Array | None]:
     """Those that occur, and their chances. If they depend on each other, also a run of them."""
     if c.lag is not None:
         return np.array([c.lag], float), np.ones(1), None
     if c.trace is not None or c.queues:
-        return _sampled(c)
+        return _sampled(c, budget)
     possible = np.arange(float(c.lateness(c.longest_s)) + 1)
     arrived = np.zeros(len(possible))
     if c.jitter_s:
@@ -168,9 +172,10 @@ def _latenesses(c: Channel) -> tuple[Array, Array, Array | None]:
     return np.append(possible, np.inf)[chances > 0], chances[chances > 0], None
 
 
-def _sampled(c: Channel) -> tuple[Array, Array, Array]:
-    steps = min(0 if c.trace is None else len(c.trace), _MOST_STEPS)
+def _sampled(c: Channel, budget: Budget) -> tuple[Array, Array, Array]:
+    steps = 0 if c.trace is None else len(c.trace)
     steps = max(steps, _QUEUE_STEPS) if c.queues or c.loss else steps
+    budget.spend(_STEP_WORK * steps)
     delays = itertools.chain.from_iterable(stretch.tolist() for stretch in c.delays())
     late = c.lateness(np.fromiter(delays, float, steps))
     late[~(late <= MAX_DELAY_PERIODS)] = np.inf
@@ -180,4 +185,5 @@ def _sampled(c: Channel) -> tuple[Array, Array, Array]:
     in_run = arrivals < np.append(np.minimum.accumulate(arrivals[:0:-1])[::-1], np.inf)
     depth = max(np.count_nonzero(np.cumprod(away) > _NEVER), late[in_run].max(initial=0))
     latenesses, indices = np.unique(np.where(late <= depth, late, np.inf), return_inverse=True)
-    return latenesses, np.bincount(indices) / steps, indices
+    followed = np.arange(steps) // _STRETCH % math.ceil(steps / _MOST_STEPS) == 0
+    return latenesses, np.bincount(indices) / steps, indices[followed]

@@ -83,11 +83,13 @@ class NetworkVerdict:
                 "it is not known whether the loop is stable on this network: with "
                 f"{loop.plant.order + loop.controller.order} states and delays of up to "
                 f"{channel.lateness(channel.longest_s):.0f} periods, finding out would take too "
-                "long. Use a model and a controller of lower order, or sample more slowly."
+                "long. Narrow the spread of the delays, sample more slowly, or reduce the model."
             )
-        if self.stable and self.margin_s < (acting_s := channel.acting_s(channel.usual_s)):
+        if self.stable is not False and self.margin_s < (
+            acting_s := channel.acting_s(channel.usual_s)
+        ):
             notes.append(
-                "the radius counts the wait for the deadline as no delay. With that wait, an input "
+                "counting the wait for the deadline, which the radius leaves out, an input "
                 f"acts {seconds_text(acting_s)} after its sample, and the loop's delay margin is "
                 f"{seconds_text(self.margin_s)}, so a real plant may fall. Shorten the deadline or "
                 "the delay, or retune for more margin."
@@ -129,7 +131,9 @@ class NetworkVerdict:
         """The radius, the spare delay and the spare loss, as text."""
         radius = self.mean_square_radius
         if radius is None:
-            cause = "the inputs get ever later" if self.stable is False else "the loop is too large"
+            cause = (
+                "the inputs get ever later" if self.stable is False else "it would take too long"
+            )
             return [
                 f"not available ({cause})",
                 *["none" if self.stable is False else "unknown"] * 2,

@@ -84,17 +84,19 @@ class LiveController:
         if self._line:
             wanted = self._line.pass_on(wanted, self._line.arriving())
         if self.link:
-            self.link.after_a_step()
+            self.link.after_a_step(self.stepper)
         # The safe input is within the limits, and takes effect with no rate limit.
-        limits = None if self.stepper.fault else terminals.limits
+        limits = None if self.stepper.status == "safe" else terminals.limits
         u = limits.apply(wanted, last) if limits else wanted
         self._wanted, self.applied, self._cut, self._unstarted = wanted, u, u - wanted, False
         self._recent.append(Moment(outputs, references, u))
         return terminals.absolute(u)
 
-    def overruled(self, u: Array) -> None:
-        """The plant was given this absolute input, and the controller no step."""
+    def overruled(self, u: Array, stepped: bool) -> None:
+        """The plant was given this absolute input, and not the controller's."""
         self.applied = (u - self.terminals.rest.u)[:, None]
+        if not stepped:
+            self.stepper.overrule(self.applied)
         self._recent.clear()
 
     def history(self) -> list[Moment]:

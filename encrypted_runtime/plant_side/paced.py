@@ -1,6 +1,8 @@
 """A controller that answers by a deadline, with the newest input that its link has brought."""
 
+import itertools
 import math
+import statistics
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,10 +22,13 @@ from encrypted_runtime.plant_side.courier import Courier, Restart, Sample
 from encrypted_runtime.plant_side.stepper import CLOSED, MID_STEP, EncryptedStepper
 from encrypted_runtime.plant_side.takeover import Moment
 
-# At the end, the inputs that are still under way are given so long, for the record of delays.
+# At the end, the inputs that are still under way are given so much longer than usual.
 _LAST_WAIT_S = 1.0
 # A recorded delay keeps this share of a period away from a deadline, so that a replay rounds alike.
 _CLEAR = 1e-3
+# The beat is judged from so many samples, and may be off the period by this factor.
+_BEATS, _OFF_BEAT = 10, 1.5
+_STAGES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +66,26 @@ class PacedStepper:
         self._number, self._newest, self._held, self._behind_s = -1, -1, pace.first, 0.0
         self.in_step, self._closed, self.skipped, self.lost_link = False, False, 0, False
         self.fault: str | None = None
-        self.has_input, self.patient, self._took_over, self._given = False, True, False, pace.first
+        self.has_input, self.patient, self._given = False, True, pace.first
+        # Whether `_held` is a stand-in for an input; and if so, whether it is the safe one.
+        self._stands_in, self._is_safe = True, True
+        # When the held input's sample was taken; and the last sample whose input is not to be used.
+        self._held_at, self._void = math.inf, -1
+        self._beats = deque[float](maxlen=_BEATS)
 
     @property
     def age(self) -> int:
         return self._number - self._newest
 
     @property
+    def beat_s(self) -> float | None:
+        """The usual time between the latest samples."""
+        gaps = [later - earlier for earlier, later in itertools.pairwise(self._beats)]
+        return statistics.median(gaps) if len(gaps) > 2 else None
+
+    @property
     def status(self) -> str:
-        if self.fault or not (self.has_input or self._took_over):
+        if self._is_safe:
             return "safe"
         return "held" if self.age else "ok"
 
@@ -79,6 +95,7 @@ class PacedStepper:
             raise InfeasibleError(CLOSED if self._closed else MID_STEP)
         self._stepper.sensor.read(y, r)
         self._number, self._owed_at = self._number + 1, min(self._owed_at, start)
+        self._beats.append(start)
         try:
             self._read_news(start)
             oldest_s = start - self._under_way[0][1] if self._under_way else 0
@@ -88,15 +105,22 @@ class PacedStepper:
         finally:
             self._send(y, r, start)
         self._read_news(start + pace.deadline_s * self.patient)
-        if perf_counter() - self._owed_at > self._timeout_s and self.age:
+        # After a pause in the samples nothing is owed, but what is held may be long out of date.
+        owed_at = min(self._owed_at, self._held_at + (pace.period_s or 0))
+        if perf_counter() - owed_at > self._timeout_s and self.age:
             self.lost_link = True
             self._fall_back(
                 f"no input has come within the timeout of {self._timeout_s:g} s: "
                 + self._suspicion()
             )
-        stale = self._newest == known and not self.fault
+        stale = self._newest == known and not self._stands_in
         self._given = pace.missing if stale and pace.missing is not None else self._held
         return self._given
+
+    def overrule(self, u: Array) -> None:
+        """The plant was given this instead. It stays, until a later sample's input arrives."""
+        self._stand_in(u, safe=True)
+        self._void = self._number
 
     def take_over(self, history: Sequence[Moment]) -> None:
         if self._closed:
@@ -121,10 +145,11 @@ class PacedStepper:
     def close(self) -> None:
         if not self._closed:
             self._closed, self._number = True, self._number + 1
+            wait_s = _LAST_WAIT_S + max(self._stepper.latency.recent.copy(), default=0)
             with suppress(InfeasibleError):
-                self._read_news(perf_counter() + _LAST_WAIT_S * bool(self._under_way))
-            for _ in self._under_way:
-                self._record(math.nan)
+                self._read_news(perf_counter() + wait_s * bool(self._under_way))
+            self.lost_link |= bool(self._under_way)
+            self._drop_all()
             self._courier.stop()
 
     def _send(self, y: Array, r: Array, start: float) -> None:
@@ -155,13 +180,16 @@ class PacedStepper:
                 self._open = True
                 continue
             self._newest, taken_at = self._under_way.popleft()
-            self._held, self.fault, self.has_input = news.content, None, True
+            if self._newest > self._void:
+                self._held, self._held_at, self.fault = news.content, taken_at, None
+                self.has_input, self._stands_in, self._is_safe = True, False, False
             self._owed_at = self._under_way[0][1] if self._under_way else math.inf
             self._note_delay(news.at - taken_at)
 
     def _note_delay(self, delay_s: float) -> None:
         """Samples are never quite on the beat, so it is nudged to the step at which it counted."""
-        if period_s := self._pace.period_s:
+        period_s, beat_s = self._pace.period_s, self.beat_s
+        if period_s and (beat_s is None or on_the_beat(beat_s, period_s)):
             due_s, clear_s = self._pace.deadline_s + self.age * period_s, _CLEAR * period_s
             latest_s = math.inf if self._closed else due_s - clear_s
             delay_s = float(
@@ -173,15 +201,19 @@ class PacedStepper:
         self._record(delay_s)
 
     def _fall_back(self, reason: str) -> None:
-        self._held = self._given if self._pace.holds else self._pace.safe
+        self._stand_in(self._given if self._pace.holds else self._pace.safe, safe=True)
         self.fault = reason.rstrip(".")
+
+    def _stand_in(self, u: Array, safe: bool) -> None:
+        self._held, self._given, self._held_at = u, u, math.inf
+        self._stands_in, self._is_safe = True, safe
 
     def _begin_anew(self, history: Sequence[Moment], first: Array) -> None:
         was_open = self._open
         self._restart(history)
         self._open, self._owed_at, self.fault = was_open, math.inf, None
-        self._held, self._given, self._newest = first, first, self._number
-        self.has_input, self._took_over = False, bool(history)
+        self._newest, self.has_input = self._number, False
+        self._stand_in(first, safe=not history)
 
     def _restart(self, history: Sequence[Moment] | None) -> None:
         self._drop_all()
@@ -199,11 +231,36 @@ class PacedStepper:
             self._record(math.nan)
 
 
-def require_pace(round_trip_s: float, period_s: float) -> None:
-    """For a set-up that waits for the way back."""
-    if round_trip_s > period_s:
+def on_the_beat(beat_s: float, period_s: float) -> bool:
+    return period_s / _OFF_BEAT < beat_s < period_s * _OFF_BEAT
+
+
+def require_pace(round_trip_s: float, period_s: float, waits: bool) -> None:
+    """`waits` is for a set-up that needs the way back."""
+    times = f"{seconds_text(round_trip_s)} on this link, and the period {seconds_text(period_s)}"
+    if waits and round_trip_s > period_s:
         raise LinkError(
             "in re-encrypting mode each step waits for the way back, so the loop cannot step "
-            f"faster than its round trip. That is {seconds_text(round_trip_s)} on this link, and "
-            f"the period is {seconds_text(period_s)}. Use recursive mode, or sample more slowly."
+            f"faster than its round trip. That is {times}. Use recursive mode, or sample more "
+            "slowly."
         )
+    if round_trip_s > MAX_DELAY_PERIODS * period_s:
+        raise LinkError(
+            f"a round trip takes {times}, and at most {MAX_DELAY_PERIODS} steps can be under way. "
+            "Use a faster link, or sample more slowly."
+        )
+
+
+def tried_link(stepper: EncryptedStepper, period_s: float | None) -> tuple[float, str | None]:
+    """The time of a real step, and a warning if the link is narrow. It raises as `require_pace`."""
+    empty_s, step_s = stepper.session.round_trip_s(), stepper.trial_s()
+    if period_s:
+        require_pace(step_s, period_s, stepper.waits)
+    # The link out, the server and the link back can each work on a step of their own.
+    if not period_s or step_s - empty_s <= _STAGES * period_s:
+        return step_s, None
+    return step_s, (
+        f"a step's ciphertexts add {seconds_text(step_s - empty_s)} to the round trip, so the "
+        f"link or the server cannot keep up with a period of {seconds_text(period_s)}, and the "
+        "inputs will get ever later. Use a link with more bandwidth, or sample more slowly."
+    )

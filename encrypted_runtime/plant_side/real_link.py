@@ -13,7 +13,7 @@ from encrypted_runtime.network.channel import checked_deadline, seconds_text
 from encrypted_runtime.network.leeway import Leeway
 from encrypted_runtime.network.trace import TraceFile
 from encrypted_runtime.options import Pacing, Tracing
-from encrypted_runtime.plant_side.paced import Pace, PacedStepper, require_pace
+from encrypted_runtime.plant_side.paced import Pace, PacedStepper, on_the_beat, tried_link
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.terminals import Terminals
 
@@ -64,28 +64,35 @@ class RealLink:
         """What the loop is to step. It is refused if it could not keep its period."""
         self._stepper, session = stepper, stepper.session
         if self.pace and isinstance(session, Pipeline) and session.is_ready:
-            round_trip_s = session.round_trip_s()
-            if stepper.waits and self.pace.period_s:
-                require_pace(round_trip_s, self.pace.period_s)
-            self._consider(round_trip_s)
+            step_s, narrow = tried_link(stepper, self.period_s)
+            self._consider(step_s, {"bandwidth": narrow} if narrow else {})
+        if self.pace and isinstance(session, Pipeline) and not self.period_s:
+            checked_deadline(self.pace.deadline_s, session.timeout_s / 2, "half the timeout is")
         if self._path and not self._trace:
             self._trace = TraceFile(self._path)
             self.on_delay = self._trace.add
         stepper.record = lambda delay_s: self.on_delay(delay_s) if self.on_delay else None
         return PacedStepper(stepper, self.pace) if self.pace else stepper
 
-    def after_a_step(self) -> None:
+    def after_a_step(self, driven: EncryptedStepper | PacedStepper) -> None:
         self._steps += 1
-        if self._steps % _LOOK_EVERY == 0 and len(recent := list(self._stepper.latency.recent)) > 2:
-            self._consider(statistics.median(recent))
+        if self._steps % _LOOK_EVERY or len(recent := self._stepper.latency.recent.copy()) < 3:
+            return
+        notes, beat_s = {}, driven.beat_s if isinstance(driven, PacedStepper) else None
+        if beat_s and self.period_s and not on_the_beat(beat_s, self.period_s):
+            notes["beat"] = (
+                f"the samples come every {seconds_text(beat_s)}, but the controller was made for a "
+                f"period of {seconds_text(self.period_s)}. Keep that period, or drop the deadline."
+            )
+        self._consider(statistics.median(recent), notes)
 
     def close(self) -> None:
         if self._trace:
             self._trace.file.close()
 
-    def _consider(self, latency_s: float) -> None:
+    def _consider(self, latency_s: float, notes: dict[str, str]) -> None:
         pace, leeway = self.pace, self._leeway
-        notes = leeway.warnings(latency_s, pace.deadline_s if pace else None) if leeway else {}
+        notes |= leeway.warnings(latency_s, pace.deadline_s if pace else None) if leeway else {}
         if pace and self._stepper.waits and latency_s > (pace.period_s or pace.deadline_s):
             notes["way back"] = (
                 "in re-encrypting mode each step waits for the way back, so the loop cannot step "

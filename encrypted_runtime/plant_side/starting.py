@@ -7,8 +7,8 @@ from functools import partial
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.threads import one_thread
 from encrypted_runtime.link.errors import LinkError, SilenceError
-from encrypted_runtime.link.link import Link, closed_on_failure
-from encrypted_runtime.link.session import FIRST_CONTACT_S
+from encrypted_runtime.link.link import Link
+from encrypted_runtime.link.session import FIRST_CONTACT_S, closed_on_failure
 from encrypted_runtime.options import Stepping, Tracing
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
@@ -34,7 +34,7 @@ def planned(options: Stepping, warn: Callable[[str], None]) -> LiveController:
         link, channel = RealLink(options, terminals, loop.leeway(), warn), None
 
     def driven(stepper: EncryptedStepper) -> Driven:
-        with closed_on_failure(stepper.link):
+        with closed_on_failure(stepper.session):
             return link.driving(stepper) if link else stepper
 
     def with_cuts(old: Driven) -> tuple[Program, Driven]:
@@ -66,8 +66,7 @@ def provisioned(
     program, terminals, provision, leeway = load_plant_side(folder)
     trouble: LinkError | None = None
     real = RealLink(options, terminals, leeway, warn)
-    with closed_on_failure(link := open_link()):
-        session = session_over(link, paced=bool(real.pace))
+    with closed_on_failure(session_over(open_link(), paced=bool(real.pace))) as session:
         stepper = EncryptedStepper(
             program, terminals.rest, session, lambda: (provision.key, ByName(program, provision))
         )

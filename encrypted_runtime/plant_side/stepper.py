@@ -11,11 +11,12 @@ from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.scheme import Ciphertext
 from encrypted_runtime.crypto.secret.key import SecretKey
-from encrypted_runtime.link.link import DirectLink, Link, closed_on_failure
+from encrypted_runtime.link.link import DirectLink, Link
+from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.link.pipeline import Pipeline
 from encrypted_runtime.link.reliable import ReliableLink
 from encrypted_runtime.link.remote import Remote
-from encrypted_runtime.link.session import Session
+from encrypted_runtime.link.session import FIRST_CONTACT_S, Session, closed_on_failure
 from encrypted_runtime.loop.conditions import rounded
 from encrypted_runtime.loop.limits import OperatingPoint
 from encrypted_runtime.planning.program import Program
@@ -29,7 +30,7 @@ from encrypted_runtime.plant_side.takeover import Moment, past_from
 from encrypted_runtime.plant_side.timing import Stopwatch
 from encrypted_runtime.server.in_process import InProcess
 
-_START = Past()
+_START, _TRIALS = Past(), 3
 CLOSED = "this controller was closed. Make a new one."
 MID_STEP = "this controller failed in mid-step. Call resume() or reset(), or make a new one."
 
@@ -156,6 +157,24 @@ class EncryptedStepper:
                 self.session.await_ready()
             self.in_step = False
 
+    def overrule(self, u: Array) -> None:
+        """It holds no input that could come back."""
+
+    def trial_s(self) -> float:
+        """The quickest of a few real steps. They are never decrypted, and are then forgotten."""
+        layout, times = self._program.layout, []
+        for number in range(self.steps, self.steps + _TRIALS):
+            sent, start = (
+                self.sensor.encrypt(np.zeros((layout.channels, layout.loops))),
+                perf_counter(),
+            )
+            request = Message(Kind.STEP, self.session.epoch, number, sent)
+            self.link.request(request, self.link.deadline(FIRST_CONTACT_S))
+            times.append(perf_counter() - start)
+        self.set_up_again()
+        self.session.await_ready(FIRST_CONTACT_S)
+        return min(times)
+
     def require_within_ranges(self, history: Sequence[Moment]) -> None:
         for y, r, u in history:
             self.sensor.read(y, r)
@@ -169,7 +188,8 @@ class EncryptedStepper:
         self.require_within_ranges(history)
         self.in_step = True
         past = past_from(self._program, history, self._next_results)
-        self._result_ranges.require(past.results[-1], "would be")
+        for results in (past.results[0], past.results[-1]):
+            self._result_ranges.require(results, "would be")
         self._go_on_from(past)
         self.in_step = False
 
@@ -239,7 +259,7 @@ def under_fresh_keys(
         key = SecretKey(scheme)
         return key, form(program, key)
 
-    with closed_on_failure(link):
-        stepper = EncryptedStepper(program, rest, session_over(link, paced), new_key, past)
+    with closed_on_failure(session_over(link, paced)) as session:
+        stepper = EncryptedStepper(program, rest, session, new_key, past)
         stepper.session.await_ready()
     return stepper

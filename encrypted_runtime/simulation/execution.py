@@ -12,12 +12,14 @@ from cipherloop_core.errors import WriteError
 from cipherloop_core.threads import one_thread
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.link.errors import LinkError
+from encrypted_runtime.link.session import closed_on_failure
 from encrypted_runtime.loop.conditions import LATE, Conditions
 from encrypted_runtime.loop.stepping import Loop
+from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.plan import plan_of
 from encrypted_runtime.plant_side.live import Driven
-from encrypted_runtime.plant_side.paced import PacedStepper
+from encrypted_runtime.plant_side.paced import PacedStepper, tried_link
 from encrypted_runtime.plant_side.ranges import RangeError
 from encrypted_runtime.plant_side.stepper import EncryptedStepper, under_fresh_keys
 from encrypted_runtime.plant_side.timing import Pacer
@@ -49,6 +51,10 @@ def execute(
     stepper = under_fresh_keys(program, conditions.rest, how.remote, paced=bool(ahead.pace))
     if how.remote:
         stepper.record = ahead.delays_s.append
+    with closed_on_failure(stepper.session):
+        narrow = tried_link(stepper, conditions.plant.dt)[1] if ahead.pace else None
+    # Where the loop is unstable anyway, nothing that happens to it is the attack's doing.
+    doomed = unbounded in (FALLS, UNSTABLE)
     with closing(PacedStepper(stepper, ahead.pace) if ahead.pace else stepper) as driven:
         if attacker:
             stepper.on_the_way = partial(
@@ -66,13 +72,13 @@ def execute(
                 with closing(lockstep):
                     stopped = _drive(driven, lockstep, bound, pacer, how)
                 stopped = stopped or _lost_link(driven, lockstep.steps)
-                if not (stopped or (attacker and attacker.began is not None)):
+                if not stopped and (doomed or not attacker or attacker.began is None):
                     stopped = judge.at_the_end(lockstep, unbounded, program.tolerance)
             except RangeError as error:
                 reason = f"stopped at step {lockstep.steps}: {error}"
                 if lost := _lost_link(driven, lockstep.steps):
                     stopped = f"{reason}. Before that, {lost}"
-                elif caught := bool(attacker and attacker.began is not None):
+                elif caught := bool(attacker and attacker.began is not None and not doomed):
                     stopped = f"the attack was caught, and the run {reason}. It was not applied."
                 else:
                     stopped = judge.after_a_stop(loops[0], unbounded, reason, bool(how.remote))
@@ -80,6 +86,7 @@ def execute(
                 stopped = f"stopped at step {lockstep.steps}: {error}"
         except KeyboardInterrupt:
             stopped, interrupted = f"interrupted at step {lockstep.steps}.", True
+    stopped = stopped or _lost_link(driven, lockstep.steps)
     link = ahead.measured(controller, how)
     network = link.pop("network")
     remarks = (
@@ -87,6 +94,7 @@ def execute(
         *ahead.remarks(controller, network),
         *_remarks(loops[0], conditions),
     )
+    remarks += (narrow,) if narrow else ()
     if ahead.pace and how.network is not None:
         remarks += ("the real link took the place of the simulated network.",)
     run = Run(
@@ -125,7 +133,7 @@ def _lost_link(stepper: Driven, steps: int) -> str | None:
     if not (isinstance(stepper, PacedStepper) and stepper.lost_link):
         return None
     return (
-        f"the link failed: {stepper.skipped:,} of {steps:,} samples never reached the controller, "
+        f"the link failed: {stepper.skipped:,} of {steps:,} samples never got their input, "
         "and meanwhile the last input was held, or after the timeout the safe input was applied. "
         "Check the server and the link."
     )

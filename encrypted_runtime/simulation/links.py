@@ -49,7 +49,13 @@ class Prospect:
             verdict = judge(NetworkedLoop(c.plant, controller, channel))
         elif delays_s is not None and not self.pace:
             address = getattr(how.remote, "address", "the server")
-            waiting = Waiting(c.plant, controller, delays_s, self.program.waits, address)
+            if not self.program.waits:
+                # Had the plant not waited, what follows a slow message would have queued behind it.
+                beats_s = c.plant.dt * np.arange(len(delays_s))
+                delays_s = np.maximum(np.maximum.accumulate(delays_s + beats_s) - beats_s, delays_s)
+            waiting = Waiting(
+                c.plant, controller, np.array(self.delays_s), delays_s, self.program.waits, address
+            )
         return {"network": verdict, "delays_s": delays_s, "waiting": waiting}
 
     def remarks(self, controller: Controller, verdict: NetworkVerdict | None) -> list[str]:
@@ -81,8 +87,7 @@ def foresee(
     if pace:
         assert how.remote
         trip_s, room = round_trip_s(how.remote), room * _LINK_ROOM
-        if needs_way_back(controller, goal):
-            require_pace(trip_s, c.plant.dt)
+        require_pace(trip_s, c.plant.dt, needs_way_back(controller, goal))
         zero = pace.missing is not None
         c = replace(c, channel=Channel(c.plant.dt, pace.deadline_s, trip_s, zero=zero))
     elif how.network is not None:

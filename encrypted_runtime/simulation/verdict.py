@@ -25,6 +25,7 @@ _HELD, _WOUND_UP = 0.5, 1e6
 _LEAST_MOVE = 0.05
 # After a stop, the user's loop is followed for so many times the steps made, or at least so many.
 _FOLLOW, _LEAST_STEPS = 10, 20_000
+_LATE_INPUTS = "Late or lost inputs let the loop stray far. Use a faster or steadier link."
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,9 @@ class Judge:
         if cause is None:
             suspect = "server" if remote else "plant model and the sensor"
             return f"{reason}. It was not applied. Check the {suspect}."
+        if unbounded == UNFORESEEN:
+            # No other loop can be run on the delays that a real link would have had next.
+            return f"{reason}. {_LATE_INPUTS}"
         steps = min(self.conditions.steps, max(_FOLLOW * loop.steps, _LEAST_STEPS))
         if self._own_is_stable() and self._strays(self._own, steps).max() < _HELD:
             return f"{self._lost_alone}: it {reason}. {cause}{self._way_out}"
@@ -138,7 +142,7 @@ class Judge:
         if c.nonlinear:
             return "The loop diverged from its linearisation. Start nearer to the operating point."
         if c.varies or unbounded == UNFORESEEN:
-            return "Late or lost inputs let the loop stray far. Use a faster or steadier link."
+            return _LATE_INPUTS
         if c.quantum is not None:
             return "The sensor is quantised too coarsely for this loop. Lower sensor_quantum."
         return None

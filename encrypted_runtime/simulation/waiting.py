@@ -18,11 +18,15 @@ from synthesis import Controller
 
 @dataclass(frozen=True, eq=False)
 class Waiting:
-    """`latencies_s` has each step's. If the set-up `waits`, it needs the way back."""
+    """`latencies_s` has each step's, and `trace` what they would have been with no waiting.
+
+    If the set-up `waits`, it needs the way back.
+    """
 
     plant: Plant
     controller: Controller
     latencies_s: Array
+    trace: Array
     waits: bool
     address: str
 
@@ -48,11 +52,14 @@ class Waiting:
             return f"the plant survived only because it waited: {facts}. {end}. {_REMEDY}"
         if self._past_the_margin:
             return f"the plant may have survived only because it waited: {facts}. {_REMEDY}"
-        if self._throughout.stable is False:
-            longest = seconds_text(float(self.latencies_s.max()))
+        # A stable plant outlasts any one stall on a held input, and an unstable one may not.
+        longest_s, poles = float(self.latencies_s.max()), np.linalg.eigvals(self.plant.A)
+        if (
+            longest_s > margin_s and abs(poles).max() >= _MARGINAL
+        ) or self._throughout.stable is False:
             return (
                 f"the plant may have survived only because it waited: {facts}, but at times it "
-                f"took {longest}, and the loop is not stable if that keeps happening. {_REMEDY}"
+                f"took {seconds_text(longest_s)}, which a real plant may not outlast. {_REMEDY}"
             )
         return None
 
@@ -85,14 +92,10 @@ class Waiting:
 
     @cached_property
     def _throughout(self) -> NetworkVerdict:
-        # On a real link, what follows a slow message waits behind it.
-        beats_s = self.plant.dt * np.arange(len(self.latencies_s))
-        trace = np.maximum.accumulate(self.latencies_s + beats_s) - beats_s
         loop = self._usually.details
-        channel = replace(
-            loop.channel, delay_s=0.0, trace=self.latencies_s if self.waits else trace
-        )
+        channel = replace(loop.channel, delay_s=0.0, trace=self.trace)
         return judge(loop.on(channel), with_original=False)
 
 
+_MARGINAL = 1 - 1e-9
 _REMEDY = "Use a faster link, or retune for this delay; --deadline runs it without waiting."

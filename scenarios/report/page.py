@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from cipherloop_core.display import html_notes, html_table, html_text, radius_text
 from encrypted_runtime import Run
+from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
 from encrypted_runtime.planning.plan import plan_rows
 from encrypted_runtime.simulation.network_plots import draw_ages, draw_delays, draw_map
 from encrypted_runtime.simulation.plots import (
@@ -126,7 +127,7 @@ def _understood(run: Run) -> list[tuple[str, str]]:
 
 def _verdict(run: Run, certificate: Certificate) -> str:
     error, tolerance = f"{run.max_input_error:.3g}", f"{run.plan.tolerance:.3g}"
-    if run.attack and run.attack.began_s is not None:
+    if run.attack and run.attack.began_s is not None and run.unbounded not in (FALLS, UNSTABLE):
         within, caught = run.max_input_error <= run.plan.tolerance, run.attack.caught_s is not None
         kind = "good" if within and caught else "unproved" if within else "bad"
         title = f"The attack was {'' if caught else 'not '}caught, and the input "
@@ -156,7 +157,7 @@ def _verdict(run: Run, certificate: Certificate) -> str:
         )
         if not certificate.stable:
             detail = detail[: detail.index(" The bound was")]
-    if (network := run.network) and network.stable:
+    if (network := run.network) and network.stable and not run.stopped:
         radius = radius_text(network.mean_square_radius or 0)
         detail += f" The loop is stable on this network: its mean-square radius is {radius}."
     if kind == "good" and network and network.warnings:

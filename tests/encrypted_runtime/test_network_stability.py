@@ -138,6 +138,17 @@ def test_a_trace_is_judged_by_its_delays_and_by_their_order():
     assert (verdict.stable, verdict.basis) == (False, "estimated")
 
 
+def test_all_of_a_long_trace_counts():
+    assert radius(LAG, PI, trace=np.repeat([0.001, 0.2], [100_000, 400_000])) > 1
+
+
+@pytest.mark.slow
+def test_a_wide_spread_of_delays_gets_an_answer():
+    gentle = cipherloop.pid(0.2, 0.5, dt=0.01)
+    assert check_network(LAG, gentle, {"delay_s": 0.5, "jitter_s": 0.4}).stable
+    assert check_network(LAG, PI, {"trace": np.linspace(0.1, 1.9, 300)}).stable is False
+
+
 def test_a_loop_that_is_too_large_gets_a_reason():
     many = state_space(0.9 * np.eye(8), 0.1 * np.eye(8), np.eye(8), dt=0.01)
     verdict = check_network(

@@ -58,7 +58,9 @@ def test_zero_is_absolute_and_within_the_limits():
     assert run.encrypted.y == pytest.approx(at_ages(LAG, PI, run.age, zero=True), abs=1e-3)
     about = {"operating_point": {"u": 5, "y": 5}, "input_min": 1, "steps": 40}
     run = simulate(LAG, PI, network=network, **about)
-    assert set(run.encrypted.u[np.diff(run.age, prepend=0) > 0, 0]) == {1.0}
+    begun = run.age <= np.arange(40)
+    assert set(run.encrypted.u[(np.diff(run.age, prepend=0) > 0) & begun, 0]) == {1.0}
+    assert set(run.encrypted.u[~begun, 0]) == {5.0}
 
 
 @pytest.mark.parametrize("options", [{}, {"hide_state_matrix": True}, {"rekey_every": 25}])
@@ -139,6 +141,17 @@ def test_an_unstable_loop_fails_even_if_this_run_survives():
     with pytest.raises(RunStoppedError, match=r"mean-square radius is 1\.0") as stop:
         simulate(LAG, PI, network={"delay_s": 0.12}, steps=10, reference=1)
     assert stop.value.run.steps == 10
+
+
+@pytest.mark.parametrize(
+    "doom", [{"network": {"delay_s": 0.2}}, {"actual_plant": state_space(1.5, 0.1, 1, dt=0.01)}]
+)
+@pytest.mark.parametrize("steps", [10, 400])
+def test_an_attack_is_not_credited_with_an_unstable_loop(doom, steps):
+    attack = {"kind": "bias", "size": 1e-9}
+    with pytest.raises(RunStoppedError, match=r"not stable on|unstable on") as stop:
+        simulate(LAG, PI, steps=steps, reference=1, attack=attack, **doom)
+    assert stop.value.run.attack.caught_s is None
 
 
 def test_a_controller_that_needs_its_delay():

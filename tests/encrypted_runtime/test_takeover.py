@@ -51,9 +51,11 @@ def converted():
     return [cipherloop.convert(HEATER, tuned(**more)).controller for more in ({}, {"tt": 50})]
 
 
-def test_away_from_the_set_point_only_the_integrator_moves():
-    controller = EncryptedController(HEATER, pid(4, 0.2, dt=2), **RANGES)
-    assert controller.step(45, 55, applied=20) == pytest.approx(20 + 0.2 * 2 * 10, abs=1e-3)
+@pytest.mark.parametrize("mode", ["recursive", "reencrypt"])
+def test_away_from_the_set_point_only_the_integrator_moves(mode):
+    controller = EncryptedController(HEATER, pid(4, 0.2, dt=2), mode=mode, **RANGES, **LIMITS)
+    inputs = [controller.step(45, 55, applied=20), controller.step(45, 55), controller.step(45, 55)]
+    assert np.ravel(inputs) == pytest.approx([24, 28, 32], abs=3e-3)
 
 
 def test_with_no_integrator_it_gives_its_law_with_no_kick():
@@ -63,7 +65,7 @@ def test_with_no_integrator_it_gives_its_law_with_no_kick():
 
 def test_a_start_outside_the_ranges_is_refused_and_can_be_made_again():
     controller = EncryptedController(HEATER, pid(4, 0.2, dt=2), **RANGES)
-    with pytest.raises(RangeError, match="the input u1 is 1e.09"):
+    with pytest.raises(RangeError, match=r"the input u1 is 1e\+09"):
         controller.step(50, 50, applied=1e9)
     assert controller.step(50, 50, applied=10) == pytest.approx(10, abs=1e-3)
 
