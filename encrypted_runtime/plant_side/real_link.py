@@ -13,7 +13,8 @@ from encrypted_runtime.network.channel import checked_deadline, seconds_text
 from encrypted_runtime.network.leeway import Leeway
 from encrypted_runtime.network.trace import TraceFile
 from encrypted_runtime.options import Pacing, Tracing
-from encrypted_runtime.plant_side.paced import Pace, PacedStepper, on_the_beat, tried_link
+from encrypted_runtime.plant_side.link_trial import tried_link
+from encrypted_runtime.plant_side.paced import Pace, PacedStepper, on_the_beat
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.terminals import Terminals
 

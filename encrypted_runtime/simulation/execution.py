@@ -18,8 +18,9 @@ from encrypted_runtime.loop.stepping import Loop
 from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.plan import plan_of
+from encrypted_runtime.plant_side.link_trial import tried_link
 from encrypted_runtime.plant_side.live import Driven
-from encrypted_runtime.plant_side.paced import PacedStepper, tried_link
+from encrypted_runtime.plant_side.paced import PacedStepper
 from encrypted_runtime.plant_side.ranges import RangeError
 from encrypted_runtime.plant_side.stepper import EncryptedStepper, under_fresh_keys
 from encrypted_runtime.plant_side.timing import Pacer

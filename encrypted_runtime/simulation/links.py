@@ -14,7 +14,8 @@ from encrypted_runtime.network.verdict import NetworkVerdict, anti_windup_warnin
 from encrypted_runtime.planning.for_a_run import plan_run
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
-from encrypted_runtime.plant_side.paced import Pace, require_pace
+from encrypted_runtime.plant_side.link_trial import require_pace
+from encrypted_runtime.plant_side.paced import Pace
 from encrypted_runtime.plant_side.preparing import needs_way_back, plan_on_network
 from encrypted_runtime.plant_side.real_link import pace_of
 from encrypted_runtime.plant_side.stepper import round_trip_s
