@@ -14,10 +14,12 @@ import pytest
 
 import cipherloop
 from cipherloop import EncryptedController, InputError, LinkError, RangeError, Remote, simulate
+from encrypted_runtime.deployment.bridge import open_bridge
 from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.network.trace import parse_trace
+from encrypted_runtime.options import Tracing
 from encrypted_runtime.plant_side import paced
-from tests.network import COMMAND, ENVIRONMENT, ServerProcess, relay
+from tests.network import COMMAND, ENVIRONMENT, ServerProcess, Tunnel, relay, wait_until
 
 LAG, PI = cipherloop.state_space(0.95, 0.05, 1, dt=0.02), cipherloop.pid(1, 3, tt=0.5, dt=0.02)
 RANGES = {"output_range": 3, "input_range": 5, "reference_range": 1}
@@ -150,6 +152,61 @@ def test_a_silent_link_gives_held_then_safe_inputs_and_recovers(rig, monkeypatch
             assert last < until(lambda u: u != -2) < last + 0.4 and controller.fault is None
 
 
+def test_an_input_from_before_a_pause_or_a_fault_never_comes_back(rig):
+    with relay(*rig, slow(0.2)) as address:
+        options = Tracing(deadline_s=0.002, safe_input=-2, on_missing="zero")
+        with open_bridge(rig[0], Remote(address, rig[0], 1), options) as bridge:
+            assert bridge.answer(b"0:0;1")[0] == "0:-2;safe"
+            for interruption in (lambda: bridge.answer(b"9"), lambda: time.sleep(1.3)):
+                wait_until(lambda: float(bridge.answer(b"0;1")[0]) > 0)
+                interruption()
+                assert bridge.answer(b"1:0;1")[0] == "1:-2;safe"
+
+
+def test_the_safe_input_is_not_slowed_by_a_rate_limit_at_the_start(tmp_path):
+    about = {"operating_point": {"u": 3}, "input_rate_limit": 1, "safe_input": 0}
+    cipherloop.provision(LAG, PI, tmp_path, **LIMITED, **about)
+    with Tunnel() as away:
+        options = {"wait": False, "deadline_s": 0.002}
+        with EncryptedController.from_provisioned(
+            tmp_path, Remote(away.address, tmp_path, 1), **options
+        ) as c:
+            assert c.step(0) == 0
+
+
+def test_a_run_whose_server_goes_for_good_fails(rig):
+    def treat(data, to_server):
+        return [] if 10 < Message.unpack(data).step < 2**62 else [(0, data)]
+
+    with (
+        relay(*rig, treat) as address,
+        pytest.raises(cipherloop.RunStoppedError, match="the link failed"),
+    ):
+        simulate(LAG, PI, steps=20, reference=1, remote=Remote(address, rig[0]), deadline_s=0.01)
+
+
+def test_samples_off_the_beat_keep_their_measured_delays(rig, tmp_path):
+    with relay(*rig, slow(0.06)) as address:
+        options = {"deadline_s": 0.01, "delays_file": tmp_path / "delays.csv"}
+        with EncryptedController.from_provisioned(rig[0], address, **options) as controller:
+            for _ in range(8):
+                controller.step(0)
+                time.sleep(0.1)
+    assert "made for a period of 20 ms" in " ".join(controller.warnings)
+    assert parse_trace((tmp_path / "delays.csv").read_bytes())[-3:].min() > 0.06
+
+
+def test_one_stall_is_held_against_an_unstable_plant(rig):
+    def treat(data, to_server):
+        message = Message.unpack(data)
+        return [(0.5 * ((message.kind, message.step) == (Kind.RESULT, 5)), data)]
+
+    plant, controller = cipherloop.state_space(1.05, 0.1, 1, dt=0.01), cipherloop.pid(2, 5, dt=0.01)
+    with relay(*rig, treat) as address:
+        run = simulate(plant, controller, steps=200, reference=1, remote=Remote(address, rig[0]))
+    assert "only because it waited" in run.warnings[0]
+
+
 def test_a_refused_reply_is_raised_and_never_applied(rig):
     forging = threading.Event()
 
@@ -181,6 +238,18 @@ def test_a_set_up_that_cannot_keep_its_period_says_so_at_the_start(rig):
             EncryptedController(LAG, PI, **RANGES, **options)
         with pytest.raises(LinkError, match="cannot step faster than its round trip"):
             simulate(LAG, PI, steps=5, **options)
+
+
+def test_a_narrow_or_a_very_long_link_is_found_at_the_start(rig):
+    with Tunnel(rig[1], rate=5e5) as tunnel:
+        options = {"remote": Remote(tunnel.address, rig[0]), "deadline_s": 0.01}
+        with pytest.raises(LinkError, match="cannot step faster than its round trip"):
+            EncryptedController(LAG, PI, mode="reencrypt", **RANGES, **options)
+        with EncryptedController(LAG, PI, **RANGES, **options) as controller:
+            assert "more bandwidth" in " ".join(controller.warnings)
+    quick = cipherloop.state_space(0.95, 0.05, 1, dt=1e-4), cipherloop.pid(1, dt=1e-4)
+    with relay(*rig, slow(0.03)) as address, pytest.raises(LinkError, match="at most 200 steps"):
+        simulate(*quick, steps=5, remote=Remote(address, rig[0]), deadline_s=5e-5)
 
 
 def test_what_a_deadline_cannot_be_given_to(rig):
