@@ -44,15 +44,18 @@ class ScratchFile:
 
     def close(self) -> None:
         """Overwrite it, and remove it now."""
-        with suppress(OSError):
+        # It is closed already if it could not be made again.
+        with suppress(OSError, ValueError):
             self._file.seek(0)
             self._file.write(bytes(os.fstat(self._file.fileno()).st_size))
+            # Or the zeros would be dropped with the file, and never reach the disk.
+            os.fsync(self._file.fileno())
         self._remove()
 
     def _reliably(self, attempt: Callable[[], bytes]) -> bytes:
         for _ in range(3):
             if not self._intact():
-                self._remove()
+                self.close()
                 self._create()
             try:
                 result = attempt()

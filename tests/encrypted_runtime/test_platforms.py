@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import pytest
 from encrypted_runtime import create_credentials
 from encrypted_runtime.crypto.parameters import Parameters
 from encrypted_runtime.crypto.registry import open_scheme
+from encrypted_runtime.crypto.scratch import ScratchFile
 from encrypted_runtime.crypto.secret.key import SecretKey
 from plants import InputError
 from scenarios.sweeps import pools
@@ -45,6 +47,37 @@ def test_scratch_files_that_a_cleaner_deletes(scratch):
             file.unlink()
     scratch.rmdir()
     assert through_bytes(key, 3e6) == pytest.approx(3e6, abs=30)
+
+
+@pytest.mark.parametrize("action", ["store", "load", "load a damaged key"])
+def test_with_no_memfd_a_key_passes_through_a_file_that_is_wiped(
+    scratch, tmp_path, monkeypatch, action
+):
+    key, kept, seen, synced = new_key(), tmp_path / "kept", [], []
+    stored, others, close = key.to_store(), set(scratch.iterdir()), ScratchFile.close
+
+    def watched(self):
+        # A second name shows what the file's blocks hold after its own name is gone.
+        (file,) = set(scratch.iterdir()) - others
+        os.link(file, kept)
+        seen.append((file.stat().st_mode & 0o777, stored[:200] in file.read_bytes()))
+        close(self)
+
+    monkeypatch.setattr(ScratchFile, "close", watched)
+    monkeypatch.setattr(os, "fsync", lambda _: synced.append(set(kept.read_bytes())))
+    with suppress(RuntimeError, ValueError):
+        if action == "store":
+            key.to_store()
+        else:
+            SecretKey(key.scheme, stored if action == "load" else stored[:300])
+    assert (seen, synced, set(scratch.iterdir())) == ([(0o600, True)], [{0}], others)
+
+
+@pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="this system has no memfd")
+def test_with_memfd_a_key_passes_through_no_file(monkeypatch):
+    monkeypatch.setattr(tempfile, "mkstemp", lambda **_: pytest.fail("a file was made"))
+    key = new_key()
+    assert SecretKey(key.scheme, key.to_store()).to_store() == key.to_store()
 
 
 def test_on_windows_scratch_files_avoid_a_path_that_is_not_ascii(scratch, tmp_path, monkeypatch):
