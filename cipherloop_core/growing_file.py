@@ -92,6 +92,8 @@ class BackgroundFile:
                 while not self._closing.wait(_WRITE_EVERY_S):
                     self._flush()
                 self._flush()
+                if not self._file.path.exists():
+                    raise WriteError(f"{self._file.path} was removed while it was being written.")
             finally:
                 self._file.close()
         except InputError as error:

@@ -187,8 +187,8 @@ class Deadline(_Group):
 @declared
 class Fallback(_Group):
     safe_input: ArrayLike | Literal["hold"] | None = option(
-        "The input to apply after a fault, or `hold` to keep the last one. By default it is "
-        "the one that was provisioned; or else the operating point's input, or the nearest input "
+        "The input to apply after a fault, or `hold` to keep the last one. `provision` stores "
+        "it. If none is given or stored, it is the operating point's input, or the nearest input "
         "within the limits.",
         default=None,
         form="LIST|hold",

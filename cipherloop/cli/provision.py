@@ -53,7 +53,7 @@ def provision(
     require_absent(output, ("plant", "server"))
     model, given = read_loop(plant, controller, dt, continuous)
     if ranges_from:
-        options = _proposed(ranges_from, given, options) | options
+        options = _proposed(ranges_from, model, given, options) | options
     for name in _RANGES:
         if name not in options:
             raise InputError(
@@ -68,7 +68,8 @@ def provision(
         plan = cipherloop.provision(model, given, output, **options)
     assert plan.certificate
     show_certificate(plan.certificate)
-    show_table([*guarantee_rows(plan), *plan_rows(plan)])
+    chosen = options.get("safe_input", "not chosen, so the input nearest to rest")
+    show_table([*guarantee_rows(plan), *plan_rows(plan), ("safe input", str(chosen))])
     for warning in plan.warnings[len(plan.certificate.warnings) :]:
         say(f"warning: {warning}")
     show(
@@ -79,19 +80,33 @@ def provision(
 
 
 def _proposed(
-    source: str, given: "cipherloop.Controller", options: dict[str, Any]
+    source: str, plant: "cipherloop.Plant", given: "cipherloop.Controller", options: dict[str, Any]
 ) -> dict[str, Any]:
     """Limits and an operating point that are given take the place of the scenario's."""
     own = {
         each.name: options[each.name] for each in Actuation.declarations() if each.name in options
     }
     own |= {"anti_windup": True} if options.get("anti_windup") else {}
-    proposal = cipherloop.load_scenario(source).ranges(given, **own)
+    scenario = cipherloop.load_scenario(source)
+    proposal = scenario.ranges(given, **own)
+    if any(getattr(plant, key).tolist() != getattr(scenario.plant, key).tolist() for key in "ABCD"):
+        say(f"warning: what is proposed is for the plant of {source}, which is not this one.")
     taken = [
         (key, value) for key, value in proposal.items() if key not in options and value is not None
     ]
-    show(printable(f"from {source}: " + "; ".join(f"{key} = {value}" for key, value in taken)))
+    show(printable(f"from {source}: " + " ".join(_as_flag(key, value) for key, value in taken)))
     return dict(taken)
+
+
+def _as_flag(key: str, value: Any) -> str:
+    import numpy as np
+
+    def listed(values: Any) -> str:
+        return ",".join(f"{entry:g}" for entry in np.ravel(np.array(values, float)))
+
+    if isinstance(value, dict):
+        return "--operating-point " + ",".join(f"{k}=[{listed(v)}]" for k, v in value.items())
+    return f"--{key.replace('_', '-')} {listed(value)}"
 
 
 def _as_it_runs(

@@ -89,13 +89,9 @@ def retune(
     from cipherloop_core.arrays import as_positive
     from encrypted_runtime.deployment.retuning import request_retune
 
-    request_retune(running, new, checked_address(remote, False), as_positive("--wait", wait))
-    show(
-        printable(
-            f"{new} is in control. The old server can be stopped. From now on, start the bridge "
-            "with the new folder and its server."
-        )
-    )
+    told = request_retune(running, new, checked_address(remote, False), as_positive("--wait", wait))
+    show(printable(told))
+    show("The old server can be stopped. From now on, give the new folder to bridge and to retune.")
 
 
 @uninterrupted()

@@ -15,7 +15,7 @@ from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
 from encrypted_runtime.deployment.bridge import Bridge, open_bridge, start_controller
 from encrypted_runtime.deployment.lines import LONGEST_LINE
-from encrypted_runtime.deployment.record import RigRecord, set_earlier_aside
+from encrypted_runtime.deployment.record import RigRecord, reserved, set_earlier_aside
 from encrypted_runtime.deployment.retuning import Retuner
 from encrypted_runtime.deployment.wording import LINE_ENDS, Numerals
 from encrypted_runtime.link.errors import SilenceError
@@ -74,7 +74,9 @@ class Attendant:
             send(self._framing(answer or bridge.last_answer(line)))
         self.require_server()
         if fault:
-            self._warnings.tell(f"line {record.lines}: {fault}. Sent the safe input {answer}.")
+            self._warnings.tell(
+                f"line {record.lines}: {fault}. Sent the safe input {bridge.safe_line}."
+            )
         if record.failure:
             self._warnings.add(f"the control goes on, but its record has ended: {record.failure}")
         bridge.prepare()
@@ -98,7 +100,16 @@ class Attendant:
         )
 
     def summary(self) -> dict[str, Any]:
-        return self._record.summary() | self._about | {"warnings": list(self._warnings.given)}
+        link, safe = self._bridge.controller.link, self._bridge.safe
+        return (
+            self._record.summary()
+            | self._about
+            | {
+                "period_s": link and link.period_s,
+                "safe_input": "hold" if safe.holds else safe.value.tolist(),
+                "warnings": list(self._warnings.given),
+            }
+        )
 
 
 class _Warnings:
@@ -135,7 +146,7 @@ def attending(
         server = replace(remote, address=address, keys=new)
         controller = start_controller(new, server, options, warnings.add)
         try:
-            framing.require_room(controller, controller.terminals.safe(options.safe_input).value)
+            framing.require_room(controller, bridge.safe_under(controller).value)
         except InputError:
             controller.close()
             raise
@@ -145,8 +156,10 @@ def attending(
         assert old.link and new.link
         old.link.on_delay, new.link.on_delay = None, record.add_delay
         record.add_retune(name)
+        for text in _doubts(bridge):
+            warnings.add(text)
 
-    with open_bridge(folder, remote, options, warnings.add) as bridge:
+    with reserved(out), open_bridge(folder, remote, options, warnings.add) as bridge:
         controller, trouble = bridge.controller, bridge.controller.trouble
         assert controller.link
         framing.require_room(controller, bridge.safe.value)
@@ -158,7 +171,7 @@ def attending(
                 tell(f"warning: it ends after one safe input, as {trouble}")
             else:
                 safe = (
-                    "the last input, held"
+                    f"the last input, or with {bridge.safe_line} until there is one"
                     if bridge.safe.holds
                     else f"the safe input {bridge.safe_line}"
                 )
@@ -171,11 +184,11 @@ def attending(
             if aside:
                 tell(f"note: the earlier record in {out} was moved to {aside}")
             about = {
-                "folder": str(folder),
+                "folder": str(Path(folder).resolve()),
                 "server": remote.address,
                 "deadline_s": options.deadline_s,
             }
-            with Retuner(bridge, folder, start, on_change, tell).watching():
+            with Retuner(bridge, folder, start, on_change, tell, warnings.add).watching():
                 yield Attendant(bridge, record, framing, about, warnings)
         finally:
             # Closing the controller records the delays of the steps that are still under way.

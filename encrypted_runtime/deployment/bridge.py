@@ -14,7 +14,7 @@ from cipherloop_core.errors import InputError
 from encrypted_runtime.deployment.wording import Numerals, Reading, read_numbers, split_tag
 from encrypted_runtime.link.errors import LinkError, SilenceError
 from encrypted_runtime.link.remote import Remote
-from encrypted_runtime.loop.limits import SafeChoice
+from encrypted_runtime.loop.limits import SafeChoice, SafeInput
 from encrypted_runtime.options import Tracing
 from encrypted_runtime.plant_side.live import LiveController
 from encrypted_runtime.plant_side.ranges import RangeError
@@ -28,11 +28,12 @@ _WAITING = Tracing()
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """A line and its answer. `y` is None if the line gave none. `fault` is a cause and a remedy."""
+    """A line and its answer. `y` and `applied` are None if the line gave none."""
 
     y: Array | None
     r: Array
     u: Array
+    applied: Array | None
     status: str
     age: int | None
     fault: str | None
@@ -53,6 +54,7 @@ class Bridge:
 
     def __init__(self, controller: LiveController, safe_input: SafeChoice | None) -> None:
         self._safe_choice, self._reference = safe_input, controller.terminals.rest.r
+        self._stored_choice: SafeChoice | None = None
         self.successor: Successor | None = None
         self.adopt(controller)
         self.given = self.safe.value
@@ -61,8 +63,15 @@ class Bridge:
     def safe_line(self) -> str:
         return self.numerals.answer(None, self._safe_now(), "safe")
 
+    def safe_under(self, controller: LiveController) -> SafeInput:
+        """A provision that stores no safe input keeps the one that was chosen before."""
+        stored = controller.terminals.stored_safe_input
+        choices = (self._safe_choice, stored, self._stored_choice)
+        return controller.terminals.safe(next((c for c in choices if c is not None), None))
+
     def adopt(self, controller: LiveController) -> None:
-        self.safe = controller.terminals.safe(self._safe_choice)
+        self.safe, stored = self.safe_under(controller), controller.terminals.stored_safe_input
+        self._stored_choice = self._stored_choice if stored is None else stored
         self.controller, self._refusals = controller, 0
         self.numerals = Numerals(controller.terminals, controller.program.tolerance)
 
@@ -86,8 +95,8 @@ class Bridge:
             stepped, u = u is not None, self._safe_now()
             self.controller.overruled(u, stepped)
         self.given = u
-        y = reading.y if reading else None
-        self.latest = Exchange(y, self._reference, u, status, age, fault)
+        y, applied = (reading.y, reading.applied) if reading else (None, None)
+        self.latest = Exchange(y, self._reference, u, applied, status, age, fault)
         return self.numerals.answer(tag, u, status), fault
 
     def last_answer(self, line: bytes) -> str:

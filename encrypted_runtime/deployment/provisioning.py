@@ -72,6 +72,11 @@ def provision(options: Provisioning) -> Plan:
     folders["server"] |= files.packed("server", {"name": given.name}, sealed)
     plan, certificate = plan_of(program), certify(loop.plant, loop.controller)
     notes = [*certificate.warnings, *_windup(loop), *filter(None, [safe.doubt])]
+    if loop.limits and not plan.monitor and np.isinf([loop.limits.low, loop.limits.high]).any():
+        notes.append(
+            "an input lacks a lower or an upper limit, so on that side nothing holds a faulty or "
+            "dishonest server to input_range. Give both --input-min and --input-max."
+        )
     if plan.actuator_mixes and not plan.monitor:
         notes.append(HOLDS_H)
         # Unlike the others, this breaks the promise of the folder, so it must not go unread.

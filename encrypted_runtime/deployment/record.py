@@ -2,14 +2,19 @@
 
 import itertools
 import math
+import os
+import sys
 import time
 from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from cipherloop_core.atomic import require_writable, write_error
+from cipherloop_core.errors import InputError
 from cipherloop_core.growing_file import BackgroundFile
 from encrypted_runtime.deployment.bridge import Exchange
 from encrypted_runtime.loop.limits import OperatingPoint
@@ -45,7 +50,7 @@ class RigRecord:
         self._trace: TraceFile | None = None
         self._files: list[BackgroundFile] = []
         if folder:
-            signals = {"y": rest.y, "u": rest.u, "r": rest.r}
+            signals = {"y": rest.y, "u": rest.u, "r": rest.r, "applied": rest.u}
             names = [f"{key}{i + 1}" for key, values in signals.items() for i in range(len(values))]
             header = ",".join(["t", *names, "age", "answer_ms", "status"]) + "\n"
             self._rows = BackgroundFile(folder / TRAJECTORY, header.encode())
@@ -71,8 +76,13 @@ class RigRecord:
             self.faults.add({"line": self.lines, "t": self._now_s, "reason": exchange.fault})
         if self._rows:
             y = self._no_y if exchange.y is None else exchange.y.tolist()
+            applied = (
+                math.nan * exchange.u if exchange.applied is None else exchange.applied
+            ).tolist()
             age = math.nan if exchange.age is None else exchange.age
-            signals = ",".join(map(repr, [*y, *exchange.u.tolist(), *exchange.r.tolist(), age]))
+            signals = ",".join(
+                map(repr, [*y, *exchange.u.tolist(), *exchange.r.tolist(), *applied, age])
+            )
             row = f"{self._now_s:.6f},{signals},{1e3 * taken_s:.3f},{exchange.status}\n"
             self._rows.add(row.encode())
 
@@ -107,9 +117,30 @@ class RigRecord:
         }
 
 
+@contextmanager
+def reserved(folder: Path | None) -> Iterator[None]:
+    """Keep another bridge out of the folder. On Windows its open files do that by themselves."""
+    with ExitStack() as held:
+        if folder:
+            require_writable(folder)
+        if folder and sys.platform != "win32":
+            import fcntl
+
+            # A full disk, or one that has no locks, must not keep the bridge from running.
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                held.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise InputError(
+                        f"another bridge is recording in {folder}. Give each its own --out."
+                    ) from None
+        yield
+
+
 def set_earlier_aside(folder: Path) -> Path | None:
     """A rig's run cannot be repeated, so its files are kept. Returns where they went."""
-    require_writable(folder)
     earlier = [folder / name for name in (TRAJECTORY, SUMMARY, REPORT, TRACE_FILE)]
     if not (earlier := [path for path in earlier if path.is_file()]):
         return None

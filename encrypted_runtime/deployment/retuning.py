@@ -14,6 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import ClassVar
 
+import numpy as np
+
 from cipherloop_core.arrays import Array, require_same_period
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import CipherloopError, InfeasibleError, InputError
@@ -28,6 +30,8 @@ from encrypted_runtime.plant_side.takeover import Moment
 _LOOK_S = 0.1
 # A bridge that runs has taken a request by then.
 _NOTICED_S = 3.0
+# The most that reaching the new server may take; and a line's wait for it, in seconds and trips.
+_STARTING_S, _TRIAL_S, _TRIAL_TRIPS = 120.0, 1.0, 10
 _CARRIES_ON = "The running controller carries on."
 
 
@@ -36,29 +40,35 @@ class _Request(VersionedSchema):
 
     folder: str
     remote: str
+    wait_s: float
 
 
-def request_retune(running: PathLike, new: PathLike, address: str, wait_s: float) -> None:
-    """Return once the bridge on the `running` folder has changed to the `new` one."""
+def request_retune(running: PathLike, new: PathLike, address: str, wait_s: float) -> str:
+    """Once the bridge on the `running` folder has changed to the `new` one, say how that went."""
     asked = _plant_folder(running) / f"retune-{secrets.token_hex(8)}.asked"
     taken, answered = asked.with_suffix(".taken"), asked.with_suffix(".answered")
-    request = {"folder": str(_plant_folder(new).resolve()), "remote": address}
-    start = time.monotonic()
+    request = {"folder": str(_plant_folder(new).resolve()), "remote": address, "wait_s": wait_s}
     try:
         write_document(asked, _Request.header() | request)
-        while not answered.exists():
-            waited_s = time.monotonic() - start
-            if waited_s > _NOTICED_S and _removed(asked):
+        try:
+            if not _appears(answered, _NOTICED_S) and _removed(asked):
                 raise InfeasibleError(
                     f"no bridge runs on {running}, or it is busy with another change. Give the "
-                    "folder that the bridge was started with, or start it on the new folder."
+                    "folder that is in control now, or start a bridge on the new folder."
                 )
+            _appears(answered, wait_s + _STARTING_S)
+        except KeyboardInterrupt:
+            if _removed(asked):
+                raise
             # Taking the request back makes the bridge answer, whichever way it has gone.
-            if waited_s > wait_s and not _removed(taken) and waited_s > wait_s + 2 * _NOTICED_S:
-                raise InfeasibleError("the bridge gave no answer. See its messages.")
-            time.sleep(_LOOK_S / 2)
-        if failure := read_document(answered)["failure"]:
-            raise InfeasibleError(failure)
+            _removed(taken)
+            _appears(answered, _NOTICED_S)
+        if not answered.exists():
+            raise InfeasibleError("the bridge gave no answer. Its messages say what is in control.")
+        answer = read_document(answered)
+        if not answer["changed"]:
+            raise InfeasibleError(answer["message"])
+        return str(answer["message"])
     finally:
         for path in (asked, taken, answered):
             _removed(path)
@@ -68,7 +78,8 @@ class Retuner:
     """Does all that is slow in its own thread, and leaves the bridge only the step of the change.
 
     `start` gives a controller for a folder and an address. `on_change` gets the old controller and
-    the new one with its folder, between two lines. `tell` gets a message, from either thread.
+    the new one with its folder, between two lines. `tell` gets the news of a change, and `warn`
+    that of a refusal.
     """
 
     def __init__(
@@ -78,14 +89,15 @@ class Retuner:
         start: Callable[[str, str], LiveController],
         on_change: Callable[[LiveController, LiveController, str], None],
         tell: Callable[[str], None],
+        warn: Callable[[str], None],
     ) -> None:
         self._bridge, self._start, self._on_change, self._tell = bridge, start, on_change, tell
-        self._folders, self._stopping = [_plant_folder(folder)], threading.Event()
+        self._warn, self._folder, self._stopping = warn, _plant_folder(folder), threading.Event()
         self._lock, self._settled = threading.Lock(), threading.Event()
         self._candidate: LiveController | None = None
-        self._name, self._failure, self._shadows = "", "", False
+        self._name, self._outcome, self._shadows = "", "", False
         # What was asked of an earlier bridge is not meant for this one.
-        self._stale = set(self._folders[0].glob("retune-*.asked"))
+        self._stale = set(self._folder.glob("retune-*.asked"))
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -107,64 +119,94 @@ class Retuner:
             if new is None or self._settled.is_set():
                 return None
             try:
-                if not self._shadows:
-                    new.succeed(_history(bridge, reading))
-                    self._shadows, new.stepper.patient = True, False
-                u = new.step(reading.y, reading.r, None)
-                if new.stepper.fault:
-                    raise InputError(new.stepper.fault)
+                u = self._try(new, reading)
             except FAULTS as error:
-                self._failure = str(error)
+                self._outcome = str(error)
                 self._settled.set()
                 return None
             if not new.stepper.has_input:
                 return None
-            new.stepper.patient, self._failure = True, ""
+            before, after = (bridge.numerals.answer(None, each, "") for each in (bridge.given, u))
+            self._outcome = f"the input went from {before} to {after}"
             bridge.adopt(new)
             self._on_change(old, new, self._name)
             self._settled.set()
             return u
 
+    def _try(self, new: LiveController, reading: Reading) -> Array:
+        bridge, old = self._bridge, self._bridge.controller
+        # The rig is waiting, and the old controller could still answer it.
+        with new.stepper.hurried(_TRIAL_S + _TRIAL_TRIPS * (old.link.latency_s if old.link else 0)):
+            if not self._shadows:
+                if not np.allclose(new.terminals.within_limits(bridge.given), bridge.given, atol=0):
+                    raise InputError("the present input is outside its limits, and would jump")
+                new.succeed(_history(bridge, reading))
+                self._shadows = True
+            u = new.step(reading.y, reading.r, None)
+        if new.stepper.fault:
+            raise InputError(new.stepper.fault)
+        return u
+
     def _watch(self) -> None:
         while not self._stopping.wait(_LOOK_S):
             with suppress(OSError):
-                requests = {path for f in self._folders for path in f.glob("retune-*.asked")}
-                for asked in sorted(requests - self._stale):
+                for asked in sorted(set(self._folder.glob("retune-*.asked")) - self._stale)[:1]:
+                    self._stale.add(asked)
                     if sys.platform == "win32" or asked.lstat().st_uid == os.getuid():
                         self._serve(asked.rename(asked.with_suffix(".taken")))
 
     def _serve(self, taken: Path) -> None:
+        old = self._bridge.controller
         try:
-            failure = self._change(_Request.parse(read_document(taken)), taken)
+            self._change(_Request.parse(read_document(taken)), taken)
         except CipherloopError as error:
-            failure = str(error)
-        failure = (
-            failure and f"the new provision was not taken: {failure.rstrip('.')}. {_CARRIES_ON}"
-        )
-        self._tell(f"warning: {failure}" if failure else f"retuned: {self._name} is in control")
+            self._outcome = str(error)
+        if changed := self._bridge.controller is not old:
+            self._folder = Path(self._name)
+            message = f"{self._name} is in control of bridge {os.getpid()}: {self._outcome}."
+        elif self._stopping.is_set():
+            message = "the bridge has ended. Start it on the new folder."
+        else:
+            message = f"the new provision was not taken: {self._outcome.rstrip('.')}. {_CARRIES_ON}"
+        self._tell(f"retuned: {message}") if changed else self._warn(message)
         with suppress(InputError):
-            write_document(taken.with_suffix(".answered"), {"failure": failure})
+            write_document(taken.with_suffix(".answered"), {"changed": changed, "message": message})
+        _removed(taken)
 
-    def _change(self, request: _Request, taken: Path) -> str:
-        """Why it failed, if it did."""
+    def _change(self, request: _Request, taken: Path) -> None:
         old, new = self._bridge.controller, self._start(request.folder, request.remote)
         try:
-            if new.trouble:
-                raise new.trouble
-            if old.link and new.link and old.link.period_s and new.link.period_s:
-                require_same_period(old.link.period_s, new.link.period_s, "new provision")
+            _require_fit(old, new)
             self._settled.clear()
-            self._name, self._shadows = request.folder, False
-            self._failure, self._candidate = "the rig sent no good line in time", new
-            while not (self._settled.wait(_LOOK_S) or self._stopping.is_set()) and taken.exists():
-                pass
+            self._name, self._shadows, end = (
+                request.folder,
+                False,
+                time.monotonic() + request.wait_s,
+            )
+            self._outcome, self._candidate = "the rig sent no good line in time", new
+            while not (self._settled.wait(_LOOK_S) or self._stopping.is_set()):
+                if time.monotonic() > end or not taken.exists():
+                    break
         finally:
             with self._lock:
                 self._candidate = None
             (old if self._bridge.controller is new else new).close()
-        if not self._failure:
-            self._folders[1:] = [Path(request.folder)]
-        return self._failure
+
+
+def _require_fit(old: LiveController, new: LiveController) -> None:
+    if new.trouble:
+        raise new.trouble
+    if old.link and new.link and old.link.period_s and new.link.period_s:
+        require_same_period(old.link.period_s, new.link.period_s, "new provision")
+    if old.terminals.limits and not new.terminals.limits:
+        raise InputError("it has no limits, though the running one has. Provision it with them")
+
+
+def _appears(path: Path, within_s: float) -> bool:
+    end = time.monotonic() + within_s
+    while not path.exists() and time.monotonic() < end:
+        time.sleep(_LOOK_S / 2)
+    return path.exists()
 
 
 def _history(bridge: Bridge, reading: Reading) -> list[Moment]:

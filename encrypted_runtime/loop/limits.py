@@ -126,10 +126,15 @@ class SafeInput:
 
     @classmethod
     def of(cls, rest: Array, limits: Limits | None, given: SafeChoice | None) -> "SafeInput":
-        """By default it is the input nearest to `rest`."""
+        """By default it is the input nearest to `rest`. With nothing to hold, nearest to 0."""
         nearest = rest + limits.nearest_rest[:, 0] if limits else rest
         if isinstance(given, str):
-            return cls(nearest, bool(as_choice("safe input", given, ["hold"])))
+            off = (
+                np.clip(0, rest + limits.low[:, 0], rest + limits.high[:, 0])
+                if limits
+                else 0 * rest
+            )
+            return cls(off, bool(as_choice("safe input", given, ["hold"])))
         value = (
             nearest if given is None else per_signal("the safe input", given, len(rest), "input")
         )

@@ -63,6 +63,7 @@ class Courier:
         # Those before `_submitted` are in the pipeline.
         self._samples, self._submitted = deque[Sample](), 0
         self._restart, self._halted, self._announced = 0, False, pipeline.is_ready
+        self._history: Sequence[Moment] | None = None
         self._thread = threading.Thread(target=self._run, name="cipherloop-link", daemon=True)
         self._thread.start()
 
@@ -95,12 +96,15 @@ class Courier:
         self._samples.clear()
         self._restart, self._submitted = order.number, 0
         self._halted = self._announced = False
-        if order.history is None:
+        # A takeover that failed is tried again, rather than going on from before it.
+        self._history = self._history if order.history is None else order.history
+        if self._history is None:
             self._stepper.set_up_again()
-        elif order.history:
-            self._stepper.take_over(order.history)
+        elif self._history:
+            self._stepper.take_over(self._history)
         else:
             self._stepper.reset(wait=False)
+        self._history = None
 
     def _submit(self) -> None:
         stepper = self._stepper

@@ -51,6 +51,7 @@ class LiveController:
         self._with_cuts, self._takes_applied = with_cuts, terminals.limits is not None
         self.trouble: LinkError | None = None
         self.waits_for_reset = True
+        self._start_from: Array | None = None
         self._unsent = ~np.isin(np.arange(len(terminals.rest.r)), program.ports.references)
         # The latest steps with no fault between them, for a successor. A fleet keeps only the last.
         self._recent = deque[Moment](maxlen=MAX_CONTROLLER_ORDER + 2 if terminals.loops == 1 else 1)
@@ -70,11 +71,15 @@ class LiveController:
         try:
             if applied is not None:
                 last = self._reported(applied)
+                cut = last - self._wanted
                 if self._unstarted:
-                    self._take_over([Moment(outputs, references, last)])
+                    self._start_from = last
                 elif self._recent:
                     self._recent[-1] = self._recent[-1]._replace(u=last)
-                cut = last - self._wanted
+            # It is kept until a step succeeds, so that a fault at the first does not lose it.
+            if self._start_from is not None:
+                last, cut = self._start_from, 0 * cut
+                self._take_over([Moment(outputs, references, last)])
             with np.errstate(over="ignore", invalid="ignore"):
                 wanted = self.stepper.advance(outputs, np.concatenate((references, cut)))
         except RangeError as error:
@@ -86,10 +91,14 @@ class LiveController:
         if self.link:
             self.link.after_a_step(self.stepper)
         # The safe input is within the limits, and takes effect with no rate limit.
-        limits = None if self.stepper.status == "safe" else terminals.limits
+        limits = terminals.limits
+        if self.stepper.status == "safe":
+            holds = self.link and self.link.pace and self.link.pace.holds and self._recent
+            limits, wanted = None, last if holds else wanted
         u = limits.apply(wanted, last) if limits else wanted
         self._wanted, self.applied, self._cut, self._unstarted = wanted, u, u - wanted, False
         self._recent.append(Moment(outputs, references, u))
+        self._start_from = None
         return terminals.absolute(u)
 
     def overruled(self, u: Array, stepped: bool) -> None:
@@ -107,7 +116,7 @@ class LiveController:
 
     def succeed(self, history: Sequence[Moment]) -> None:
         """Go on from another controller's `history`, as if it had been this one's own."""
-        rest, needed = self.terminals.rest, history[-self.program.layout.taps - 1 :]
+        rest, needed = self.terminals.rest, history[-self.program.layout.taps - 2 :]
         y0, r0, u0 = rest.y[:, None], rest.r[:, None], rest.u[:, None]
         theirs, own = [part.shape for part in needed[-1]], [len(part) for part in (y0, r0, u0)]
         if theirs != [(rows, self.terminals.loops) for rows in own]:
@@ -117,11 +126,14 @@ class LiveController:
                 "or they run different numbers of loops. Give one for the same plant."
             )
         self._take_over([Moment(y - y0, self._sendable(r - r0), u - u0) for y, r, u in needed])
-        self._unstarted = False
+        self._unstarted, self._start_from = False, None
 
     def reset(self) -> None:
-        self._start_at(np.zeros_like(self.applied))
+        given, self._start_from = self.applied, None
+        self._start_at(np.zeros_like(given))
         self.stepper.reset(self.waits_for_reset)
+        if self.link and self.link.pace and self.link.pace.holds:
+            self.stepper.overrule(given)
 
     def close(self) -> None:
         self._finalizer()

@@ -4,8 +4,8 @@ import itertools
 import math
 import statistics
 from collections import deque
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from queue import Empty
 from time import perf_counter
@@ -49,7 +49,7 @@ class PacedStepper:
 
     `age` is that of the newest input, and `fault` says why the safe input is given, while it is.
     `skipped` counts the samples that the controller never saw, as happens once it has `lost_link`.
-    It `has_input` once one has arrived since it began. Unless it is `patient`, it waits for none.
+    It `has_input` once one has arrived since it began.
     """
 
     def __init__(self, stepper: EncryptedStepper, pace: Pace) -> None:
@@ -63,7 +63,7 @@ class PacedStepper:
         self._number, self._newest, self._held, self._behind_s = -1, -1, pace.first, 0.0
         self.in_step, self._closed, self.skipped, self.lost_link = False, False, 0, False
         self.fault: str | None = None
-        self.has_input, self.patient, self._given = False, True, pace.first
+        self.has_input, self._patient, self._given = False, True, pace.first
         # Whether `_held` is a stand-in for an input; and if so, whether it is the safe one.
         self._stands_in, self._is_safe = True, True
         # When the held input's sample was taken; and the last sample whose input is not to be used.
@@ -101,7 +101,7 @@ class PacedStepper:
                 self._restart(None)
         finally:
             self._send(y, r, start)
-        self._read_news(start + pace.deadline_s * self.patient)
+        self._read_news(start + pace.deadline_s * self._patient)
         # After a pause in the samples nothing is owed, but what is held may be long out of date.
         owed_at = min(self._owed_at, self._held_at + (pace.period_s or 0))
         if perf_counter() - owed_at > self._timeout_s and self.age:
@@ -113,6 +113,15 @@ class PacedStepper:
         stale = self._newest == known and not self._stands_in
         self._given = pace.missing if stale and pace.missing is not None else self._held
         return self._given
+
+    @contextmanager
+    def hurried(self, most_s: float) -> Iterator[None]:
+        """Inside the block it does not wait at all."""
+        self._patient = False
+        try:
+            yield
+        finally:
+            self._patient = True
 
     def overrule(self, u: Array) -> None:
         """The plant was given this instead. It stays, until a later sample's input arrives."""

@@ -75,9 +75,14 @@ class RealLink:
         stepper.record = lambda delay_s: self.on_delay(delay_s) if self.on_delay else None
         return PacedStepper(stepper, self.pace) if self.pace else stepper
 
+    @property
+    def latency_s(self) -> float:
+        """The usual one of late."""
+        return statistics.median(self._stepper.latency.recent.copy() or [0.0])
+
     def after_a_step(self, driven: EncryptedStepper | PacedStepper) -> None:
         self._steps += 1
-        if self._steps % _LOOK_EVERY or len(recent := self._stepper.latency.recent.copy()) < 3:
+        if self._steps % _LOOK_EVERY or len(self._stepper.latency.recent) < 3:
             return
         notes, beat_s = {}, driven.beat_s if isinstance(driven, PacedStepper) else None
         if beat_s and self.period_s and not on_the_beat(beat_s, self.period_s):
@@ -85,7 +90,7 @@ class RealLink:
                 f"the samples come every {seconds_text(beat_s)}, but the controller was made for a "
                 f"period of {seconds_text(self.period_s)}. Keep that period, or drop the deadline."
             )
-        self._consider(statistics.median(recent), notes)
+        self._consider(self.latency_s, notes)
 
     def close(self) -> None:
         if self._trace:

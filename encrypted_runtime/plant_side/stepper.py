@@ -1,6 +1,7 @@
 """Sensor, link and actuator, joined into one controller."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
@@ -46,7 +47,7 @@ class EncryptedStepper:
     sensor: Sensor
     actuator: Receiver
     # It waits for each step's own input. `PacedStepper` explains these.
-    age, fault, status, has_input, patient = 0, None, "ok", True, True
+    age, fault, status, has_input = 0, None, "ok", True
 
     def __init__(
         self,
@@ -159,6 +160,17 @@ class EncryptedStepper:
 
     def overrule(self, u: Array) -> None:
         """It holds no input that could come back."""
+
+    @contextmanager
+    def hurried(self, most_s: float) -> Iterator[None]:
+        """Inside the block, no exchange with a server takes longer."""
+        link = self.link
+        assert isinstance(link, ReliableLink)
+        usual_s, link.timeout_s = link.timeout_s, min(link.timeout_s, most_s)
+        try:
+            yield
+        finally:
+            link.timeout_s = usual_s
 
     def trial_s(self) -> float:
         """The quickest of a few real steps. They are never decrypted, and are then forgotten."""

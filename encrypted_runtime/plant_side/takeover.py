@@ -17,6 +17,8 @@ from encrypted_runtime.plant_side.past import Past
 
 # A trial may take the results this share beyond their range, for which every plan has room.
 _TRIAL_SHARE = 0.1
+# A law that needs a tilt above this multiple of its miss hardly feels one, and is left as it is.
+_MOST_TILT = 10
 
 
 class Moment(NamedTuple):
@@ -35,43 +37,44 @@ def past_from(
     `next_results` gives what follows a past for some signals. It is asked only where the history
     itself will not do: for results that are states, and for a law that looks far back.
     """
-    ports, taps, (y, r, u) = program.ports, program.layout.taps, history[-1]
-    signals = np.concatenate([y, r[ports.references], *[u] * ports.echo])
+    ports, taps, u = program.ports, program.layout.taps, history[-1].u
+    moments = [history[0]] * (taps + 2 - len(history)) + list(history)[-taps - 2 :]
+
+    def past(steps: list[Moment], results: Array | None = None) -> Past:
+        signals = [
+            np.concatenate([now.y, now.r[ports.references], *[before.u] * ports.echo])
+            for before, now in itertools.pairwise(steps[-taps - 1 :])
+        ]
+        kept = [each.u if results is None else results for each in steps[-max(taps - 1, 1) :]]
+        return Past(taps, tuple(signals[1:]), tuple(kept))
+
+    def last(steps: list[Moment], results: Array | None = None) -> Array:
+        """What the law gives for the last step, from those before it."""
+        (before, now), earlier = steps[-2:], past(steps[:-1], results)
+        signals = np.concatenate([now.y, now.r[ports.references], *[before.u] * ports.echo])
+        return next_results(earlier, signals)
+
+    def tilted(slope: Array) -> list[Moment]:
+        return [m._replace(u=m.u - (len(moments) - i) * slope) for i, m in enumerate(moments, 1)]
+
     if not ports.gives_input:
-
-        def resting(results: Array) -> Past:
-            return Past(taps, (signals,) * (taps - 1), (results,) * max(taps - 1, 1))
-
-        return resting(_at_rest(program, u, lambda v: next_results(resting(v), signals)))
-    if not (ports.echo and taps > 2):
-        return _lived(program, history)
-
-    # A re-encrypting law predicts from many steps back. From a history that it would not have made
-    # itself, it would make up the whole difference at once, which is a bump.
-    def ramp(slope: Array) -> Past:
-        return _lived(program, [Moment(y, r, u - back * slope) for back in range(taps, -1, -1)])
-
-    return ramp(_slope(program, u, lambda slope: next_results(ramp(slope), signals)))
+        return past(moments, _at_rest(program, u, lambda results: last(moments, results)))
+    if ports.echo and taps > 2:
+        # A re-encrypting law predicts from many steps back. From inputs that it would not have
+        # given itself, it would make up the whole difference at once, which is a bump.
+        return past(tilted(_slope(program, u, lambda slope: last(tilted(slope)))))
+    return past(moments)
 
 
-def _lived(program: Program, history: Sequence[Moment]) -> Past:
-    ports, taps = program.ports, program.layout.taps
-    moments = [history[0]] * (taps + 1 - len(history)) + list(history)[-taps - 1 :]
-    channels = [
-        np.concatenate([now.y, now.r[ports.references], *[before.u] * ports.echo])
-        for before, now in itertools.pairwise(moments[1:])
-    ]
-    return Past(taps, tuple(channels), tuple(each.u for each in moments[-max(taps - 1, 1) :]))
-
-
-def _slope(program: Program, u: Array, following: Callable[[Array], Array]) -> Array:
-    """The change in a step at which inputs that have led up to `u` would go on."""
-    level = following(0 * u)
-    if np.abs(level - u).max() <= program.tolerance:
-        return 0 * u
+def _slope(program: Program, u: Array, giving: Callable[[Array], Array]) -> Array:
+    """The tilt of the earlier inputs at which the law gives `u`, if a slight one does."""
+    # Every trial is always made, so that their number tells a server nothing.
+    level = giving(0 * u)
+    miss = np.abs(level - u).max()
     sizes = np.diag(program.ranges[-len(u) :] * _TRIAL_SHARE / program.layout.taps)
-    lags = [(level - following(0 * u + size[:, None]))[:, 0] / size.max() for size in sizes]
-    return np.asarray(np.linalg.lstsq(np.eye(len(u)) + np.transpose(lags), level - u)[0])
+    lags = [(level - giving(0 * u + size[:, None]))[:, 0] / size.max() for size in sizes]
+    slope = np.linalg.lstsq(np.transpose(lags), level - u)[0]
+    return np.asarray(slope * (program.tolerance < miss >= np.abs(slope).max() / _MOST_TILT))
 
 
 def _at_rest(program: Program, u: Array, following: Callable[[Array], Array]) -> Array:

@@ -46,6 +46,9 @@ def propose_ranges(options: Simulating) -> dict[str, Any]:
         )
     r = abs(c.reference.values).max(axis=0)
     y = _ROOM * y + (0 if c.noise is None else _DEVIATIONS * c.noise[:, 0])
+    if options.reference is not None and len(r) == len(y) and not r.any():
+        # Its set-point happens to be the operating point, but a rig's will not always be.
+        r = y / _ROOM
     u = _rounded_up(_ROOM * np.maximum(u, _LEAST * u.max()))
     if c.limits:
         further = np.maximum(abs(c.limits.low), abs(c.limits.high))[:, 0]

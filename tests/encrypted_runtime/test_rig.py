@@ -11,6 +11,8 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +68,47 @@ def test_hold_keeps_the_last_input_or_the_reported_one(rig):
         assert bridge.answer(b"3:oops")[0] == "3" + last[1:].replace("ok", "safe")
 
 
+def test_hold_stays_within_the_limits_and_starts_at_zero(rig):
+    options = {"deadline_s": 1, "safe_input": "hold"}
+    with open_bridge(rig[0], Remote(rig[1], rig[0]), Tracing(safe_input="hold")) as bridge:
+        assert bridge.answer(b"hello")[0] == "0.0"
+    with Tunnel(rig[1]) as tunnel:
+        remote = Remote(tunnel.address, rig[0], 0.5)
+        with cipherloop.EncryptedController.from_provisioned(
+            rig[0], remote, **options
+        ) as controller:
+            assert controller.step(15, 79) == 100
+            tunnel.vanish()
+            assert (controller.step(15, 79), bool(controller.fault)) == (100, True)
+            controller.reset()
+            assert controller.step(15, 79) == 100
+
+
+def test_a_takeover_outlasts_a_server_that_is_not_up_yet(tmp_path):
+    provision(HEATER, pid(4, 0.04, 8, tf=3, dt=1), tmp_path, **RIG, safe_input="hold")
+    with ServerProcess(tmp_path) as server, Tunnel() as tunnel:
+        remote = Remote(tunnel.address, tmp_path, 0.3)
+        with open_bridge(tmp_path, remote, Tracing(deadline_s=0.1)) as bridge:
+            bridge.answer(b"55;55;70")
+            wait_until(lambda: "did not answer" in (bridge.answer(b"55")[1] or ""))
+            tunnel.server = server.address
+            wait_until(lambda: bridge.answer(b"0:55")[0].endswith("ok"))
+            assert bridge.given == pytest.approx(70, abs=0.01)
+
+
+def test_a_retune_keeps_the_safe_input_and_needs_limits_that_fit(rig, tmp_path):
+    loose = {key: value for key, value in RIG.items() if key not in ("input_min", "input_max")}
+    for name, options in (("loose", loose), ("low", RIG | {"input_max": 20}), ("plain", RIG)):
+        provision(HEATER, pid(4, 0.04, tt=50, dt=1), tmp_path / name, **options)
+    with BridgeProcess(*rig) as bridge:
+        heater = Heater(bridge)
+        for name, cause in (("loose", "has no limits"), ("low", "would jump"), ("plain", None)):
+            refused = pytest.raises(InfeasibleError, match=cause) if cause else nullcontext()
+            with ServerProcess(tmp_path / name) as server, refused:
+                heater.during(partial(request_retune, rig[0], server.keys, server.address, 60))
+        assert bridge.step(0, "95") == (0, "safe")
+
+
 def test_a_late_input_is_marked_as_held(rig):
     with (
         relay(*rig, lambda data, _: [(0.15, data)]) as address,
@@ -97,6 +140,11 @@ def test_provision_shows_the_certificate_and_what_is_unsafe(cli, write):
     assert not Path("c").exists()
 
 
+def test_a_one_sided_limit_is_a_warning(tmp_path):
+    plan = provision(HEATER, pid(4, dt=1), tmp_path, **RANGES, input_min=0)
+    assert ["lacks a lower or an upper limit" in note for note in plan.warnings] == [True]
+
+
 def test_ranges_from_a_scenario(cli, write):
     write("plant.toml", "num = [0.6]\nden = [144, 1]\ncontinuous = true\ndt = 2")
     write("pi.toml", "kp = 4\nti = 100\ntt = 50")
@@ -115,7 +163,7 @@ def test_ranges_from_a_scenario(cli, write):
     assert outcome.status == 2 and "--ranges-from" in outcome.err
     outcome = cli(*words, "--ranges-from", "s.toml", "--output-range", 80)
     stored = json.loads(Path("rig/plant/provision.json").read_text())
-    assert "reference_range = [50.0]" in outcome.out and stored["ranges"][:2] == [80, 50]
+    assert "--reference-range 50" in outcome.out and stored["ranges"][:2] == [80, 50]
     assert (stored["operating_point"]["u"], stored["limits"]["high"]) == ([30], [[70]])
     with pytest.raises(InputError, match="nothing moves"):
         cipherloop.load_scenario("s.toml").ranges(reference=42)
@@ -197,6 +245,7 @@ def test_a_running_bridge_is_retuned_or_carries_on(rig, other, tmp_path, more):
         heater.during(lambda: request_retune(other[0], rig[0], rig[1], 60))
         assert bridge.step(0, "95") == (0, "safe") and bridge.end() == 0
     summary = json.loads((tmp_path / "log/summary.json").read_text())
+    assert sum("was not taken" in note for note in summary["warnings"]) == 3
     assert len(summary["retunes"]) == 2 and not list(rig[0].glob("plant/retune*"))
 
 
@@ -206,7 +255,7 @@ def test_retune_needs_a_bridge_a_server_and_a_line(rig, other, cli, monkeypatch)
     outcome = cli(*words, other[1])
     assert outcome.status == 1 and "no bridge runs" in outcome.err
     assert cli("retune", rig[0], "nowhere", "--remote", other[1]).status == 2
-    monkeypatch.setattr(retuning, "_NOTICED_S", 30)
+    monkeypatch.setattr(retuning, "_NOTICED_S", 10)
     with BridgeProcess(*rig, "--timeout", 0.5) as bridge, Tunnel() as away:
         assert "did not answer" in cli(*words, away.address).err
         assert "sent no good line" in cli(*words, other[1], "--wait", 0.5).err
@@ -218,15 +267,17 @@ def rows_of(folder):
     return list(csv.DictReader((folder / "trajectory.csv").read_text().splitlines()))
 
 
-def test_the_record(rig, tmp_path):
+def test_the_record(rig, tmp_path, cli):
     (tmp_path / "trajectory.csv").write_text("an earlier run")
     with BridgeProcess(*rig, "--out", tmp_path) as bridge:
         answers = [bridge.ask(line) for line in ("<banner>", "50;52;30", "50.5", "95")]
+        assert "another bridge" in cli("bridge", rig[0], "--remote", rig[1], "--out", tmp_path).err
         bridge.process.send_signal(signal.SIGTERM)
         assert bridge.process.wait(60) == 130
     assert (tmp_path / "earlier-1/trajectory.csv").read_text() == "an earlier run"
     rows, summary = rows_of(tmp_path), json.loads((tmp_path / "summary.json").read_text())
     assert [float(row["u1"]) for row in rows] == pytest.approx(list(map(float, answers)), abs=1e-6)
+    assert [row["applied1"] for row in rows] == ["nan", "30.0", "nan", "nan"]
     assert [(row["y1"], row["r1"], row["status"]) for row in rows] == [
         ("nan", "50.0", "safe"),
         ("50.0", "52.0", "ok"),

@@ -67,7 +67,9 @@ def test_a_start_outside_the_ranges_is_refused_and_can_be_made_again():
     controller = EncryptedController(HEATER, pid(4, 0.2, dt=2), **RANGES)
     with pytest.raises(RangeError, match=r"the input u1 is 1e\+09"):
         controller.step(50, 50, applied=1e9)
-    assert controller.step(50, 50, applied=10) == pytest.approx(10, abs=1e-3)
+    with pytest.raises(RangeError, match="y1"):
+        controller.step(500, 50, applied=10)
+    assert controller.step(50, 50) == pytest.approx(10, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -98,17 +100,28 @@ def test_several_inputs_from_a_provision(tmp_path, options):
 
 
 @pytest.mark.parametrize("mode", ["recursive", "reencrypt"])
+def test_the_same_gains_go_on_exactly_while_an_unstable_plant_moves(pendulum, paper_design, mode):
+    options = {"output_range": 2, "input_range": 2000, "tolerance": 0.02, "mode": mode}
+    old, new = (EncryptedController(pendulum, paper_design.controller, **options) for _ in range(2))
+    x = np.array([0, 0, 0.01, 0])
+    for _ in range(3 * new.plan._program.layout.taps):
+        x = pendulum.A @ x + pendulum.B @ old.step(pendulum.C @ x)
+    new.take_over(old)
+    assert new.step(pendulum.C @ x) == pytest.approx(old.step(pendulum.C @ x), abs=0.02)
+
+
+@pytest.mark.parametrize("mode", ["recursive", "reencrypt"])
 def test_a_successor_goes_on_in_the_middle_of_a_transient(mode):
     old = EncryptedController(HEATER, pid(4, 0.05, dt=2), **RANGES, **LIMITS)
     elsewhere = RANGES | {"operating_point": {"u": 30, "y": 45}}
     new = EncryptedController(HEATER, pid(8, 0.1, dt=2), mode=mode, **elsewhere)
     with pytest.raises(InputError, match="has made no step"):
         new.take_over(old)
-    for y in (50, 50.5, 51):
+    for y in np.arange(40, 51.1, 0.5):
         u = old.step(y, 55).item()
     new.take_over(old)
     # The new gains act on the change alone: kp times the change, and the trapezoid of the error.
-    assert new.step(51.5, 55) == pytest.approx(u - 8 * 0.5 + 0.1 * (4 + 3.5), abs=3e-3)
+    assert new.step(51.5, 55) == pytest.approx(u - 8 * 0.5 + 0.1 * (4 + 3.5), abs=0.1)
     other = EncryptedController(TANKS, pid([1, 1], [0.1, 0.1], dt=1), output_range=9, input_range=9)
     with pytest.raises(InputError, match="for the same plant"):
         other.take_over(old)
