@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from encrypted_runtime.crypto.parameters import Parameters, parameter_sets, serv
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.link.quotas import require_within_limits
+from encrypted_runtime.planning.coarse import power_above
 from encrypted_runtime.planning.error_bound import ErrorModel, Scales
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
@@ -101,6 +102,10 @@ def choose(
             cramped.append(plan)
         elif plan:
             if plan.guaranteed <= tolerance:
+                if goal.coarse:
+                    # The bound depends on the gains too. It is made a power of four.
+                    rough = float(power_above(math.sqrt(plan.error_bound))) ** 2
+                    plan = replace(plan, error_bound=min(rough, tolerance))
                 return plan, demand
             best = min(best, plan.guaranteed)
     if len(unsound) == len(forms):

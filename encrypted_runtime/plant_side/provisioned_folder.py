@@ -48,9 +48,6 @@ def plant_files(
         "monitor": monitor,
         "leeway": asdict(leeway),
     }
-    if monitor is None:
-        # The bound depends on the gains, and the tolerance is a bound too.
-        description["error_bound"] = program.tolerance
     if terminals.stored_safe_input is not None:
         safe = terminals.safe(None)
         description["safe_input"] = "hold" if safe.holds else safe.value

@@ -142,7 +142,8 @@ def test_a_coarse_plan_keeps_its_bound(scheme, hidden, mode, inputs):
 def test_a_coarse_plan_of_a_pid_keeps_its_ring():
     fine, coarse = (planned(*tuned("PID", 1, True), held=True, coarse=c) for c in (False, True))
     assert coarse.parameters == fine.parameters
-    assert coarse.error_bound < 2.5 * fine.error_bound
+    # The scales may cost 2.5 times, and the bound is then rounded up to a power of four.
+    assert coarse.error_bound < 4 * 2.5 * fine.error_bound
 
 
 def test_powers_of_two():
