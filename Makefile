@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests already fill every core, and further threads would only spin.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-slow lint
 

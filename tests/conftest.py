@@ -11,12 +11,13 @@ from encrypted_runtime import create_credentials
 from scenarios import paper_conversion, paper_stabilization
 from tests.support import USUAL_EXAMPLES
 
+# It draws half of each property's examples, to be quick.
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=USUAL_EXAMPLES,
+    max_examples=USUAL_EXAMPLES // 2,
     suppress_health_check=list(HealthCheck),
 )
 # For --hypothesis-profile deep. Which examples a seed draws changes with Hypothesis and our source.

@@ -19,8 +19,8 @@ USUAL_EXAMPLES = 20
 
 
 def examples(count):
-    """A property's own number of examples, which the deep profile multiplies like the usual one."""
-    return settings(max_examples=count * settings().max_examples // USUAL_EXAMPLES)
+    """A property's own number of examples, which each profile scales like the usual one."""
+    return settings(max_examples=-(-count * settings().max_examples // USUAL_EXAMPLES))
 
 
 def as_ss(plant):

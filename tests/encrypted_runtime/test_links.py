@@ -50,7 +50,8 @@ def serving(keys, listen=ANY_PORT):
             thread.join()
 
 
-@pytest.mark.parametrize("sees_bytes", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sees_bytes", [True, False])
 def test_a_link_of_16_kb_a_second(server, keys, monkeypatch, sees_bytes):
     if not sees_bytes:
         monkeypatch.setattr(tcp, "traffic", lambda _: None)

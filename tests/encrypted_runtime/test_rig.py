@@ -300,8 +300,8 @@ def test_rows_reach_the_disk_with_no_further_line(rig, tmp_path):
 
 def test_a_full_disk_never_stops_the_control(rig, tmp_path):
     with BridgeProcess(*rig, "--out", tmp_path) as bridge:
-        # Above a ciphertext, as SEAL's scratch files count too; and the rows are made long.
-        resource.prlimit(bridge.process.pid, resource.RLIMIT_FSIZE, (120_000, 120_000))
+        # Above a ciphertext, as SEAL's scratch files count too.
+        resource.prlimit(bridge.process.pid, resource.RLIMIT_FSIZE, (70_000, 70_000))
         for tag in itertools.count():
             assert bridge.step(tag, f"{50 + 1e-3 * np.sin(tag)}")[1] == "ok"
             if tag % 100 == 0 and "its record has ended" in bridge.said:

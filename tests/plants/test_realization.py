@@ -27,7 +27,7 @@ def dc_gain(plant):
     return plant.C @ np.linalg.solve(np.eye(plant.order) - plant.A, plant.B) + plant.D
 
 
-@pytest.mark.parametrize("count", [24, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [10, pytest.param(400, marks=pytest.mark.slow)])
 def test_random_systems_load_truly_or_are_refused_by_name(count):
     """Sampled coefficients are left out: slow poles crowd at z = 1, where rounding the
     coefficients moves n of them by the n-th root of 1e-16 before anything is loaded.

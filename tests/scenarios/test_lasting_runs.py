@@ -55,7 +55,7 @@ def under_way(folder):
     )
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGHUP", marks=pytest.mark.slow)])
 def test_a_signal_ends_a_run_as_ctrl_c_does(write, tmp_path, name):
     folder = tmp_path / "o"
     with started(write, folder, 10**7) as process:

@@ -13,7 +13,7 @@ from tests.network import ENVIRONMENT
 
 SCENARIO = """
 plant = { file = "lag.json", sensor_noise = 0.01 }
-controller.pid = { kp = 1, ki = 2, kd = 0.1, tf = 0.1 }
+controller.pid = { kp = 1, ki = 2 }
 run = { steps = 60, reference = 1 }
 [sweep]
 run.seed = [1, 2]

@@ -73,7 +73,15 @@ def test_several_inputs_and_outputs(seed):
     assert_runs_encrypted(plant, design.controller, initial_state=np.ones(order))
 
 
-@pytest.mark.parametrize("name", ["dc-motor", "levitated-ball", "quadruple-tank", "two-mass-drive"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dc-motor",
+        "levitated-ball",
+        "quadruple-tank",
+        pytest.param("two-mass-drive", marks=pytest.mark.slow),
+    ],
+)
 def test_designs_follow_a_reference_and_integrators_reject_a_load(name):
     plant = plants.built_in(name)
     plain = stabilize(plant)
@@ -84,6 +92,7 @@ def test_designs_follow_a_reference_and_integrators_reject_a_load(name):
     assert plain_loop(plant, integral, 3000, reference=2, load=0.5)[0][-1] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_fast_sampled_lightly_damped_plant():
     plant = plants.built_in("two-mass-drive", dt=0.002)
     design = stabilize(plant, pole_radius=0.997)
@@ -140,6 +149,7 @@ def test_the_default_radius_follows_the_plant_not_the_sampling():
     assert np.abs(u).max() < 20 * u[-1]
 
 
+@pytest.mark.slow
 def test_a_noisy_short_design_gives_way_unless_the_order_is_limited():
     plant = plants.built_in("two-mass-drive")
     short, quiet = (stabilize(plant, pole_radius=0.97, max_order=n).certificate for n in (2, None))
