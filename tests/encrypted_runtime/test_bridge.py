@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import time
@@ -7,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import plants
@@ -175,10 +176,17 @@ def link(served):
 
 @examples(200)
 @given(st.binary(max_size=12) | st.text("0123456789.,;e+-_ naif٣", max_size=9).map(str.encode))
+@example(line=b"8:\xc7")
+@example(line=b"8:1;0.5")
 def test_any_line_gets_the_laws_input_or_the_safe_one_with_a_reason(link, line):
     link.answer(b"reset")
     link.answer(b"0;0")
     answer, fault = link.answer(line)
+    if tag := re.match(rb"\s*(-?\d+)\s*:", line):
+        assert answer.startswith(tag[1].decode() + ":") and answer.endswith(
+            "safe" if fault else "ok"
+        )
+        line, answer = line[tag.end() :], re.split("[:;]", answer)[1]
     if fault:
         assert answer == "0.25"
         assert "\n" not in fault
