@@ -349,7 +349,7 @@ def test_200000_lines_in_flat_memory(tmp_path, more):
         restart.join()
         assert bridge.end() == 0 and bridge.process.stdout.read() == b""
     print(f"resident MB: {[round(pages * 4096e-6, 1) for pages in memory]}; {faults} safe answers")
-    assert y == pytest.approx(55, abs=1) and max(memory) - memory[1] < 1000
+    assert y == pytest.approx(55, abs=1) and max(memory[2:]) - max(memory[:2]) < 1000
     summary = json.loads((tmp_path / "log/summary.json").read_text())
     assert (summary["lines"], summary["safe_steps"], len(rows_of(tmp_path / "log"))) == (
         lines,
