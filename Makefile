@@ -8,8 +8,9 @@ test test-slow: export OPENBLAS_NUM_THREADS = 1
 demo: .venv/.core
 	$(BIN)/cipherloop run pendulum-two-sensors --out out/pendulum
 
+# Many tests wait for a server, so three processes keep two cores busy.
 test: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow"
 
 test-slow: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -m slow

@@ -74,7 +74,8 @@ def bridge(folder, address, *more, terminal=False):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-@pytest.mark.parametrize("terminal", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("terminal", [False, True])
 def test_mujocos_cart_pole_is_held_through_a_restart(tmp_path, terminal):
     mujoco = pytest.importorskip("mujoco")
     model = mujoco.MjModel.from_xml_string(CART_POLE)

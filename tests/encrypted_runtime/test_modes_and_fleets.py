@@ -190,6 +190,7 @@ def test_stepping_a_fleet(pendulum, paper_design):
     )
 
 
+@pytest.mark.slow
 def test_every_benchmark_case_runs():
     for cases in tables().values():
         for case in cases:

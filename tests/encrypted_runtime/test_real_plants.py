@@ -39,6 +39,7 @@ def test_the_nonlinear_pendulum_conserves_energy_and_matches_an_ode_solver():
     assert small == pytest.approx(1e-5 * (plant.linearization.A @ start + plant.linearization.B))
 
 
+@pytest.mark.slow
 def test_the_nonlinear_pendulum_is_balanced():
     run = scenarios.load_scenario("pendulum-nonlinear").run(record_states=True)
     assert np.abs(run.encrypted.x[-20:, 2]).max() < 1e-3 < np.abs(run.encrypted.x[:, 2]).max() < 0.5

@@ -86,7 +86,7 @@ def test_sigkill_leaves_whole_rows_and_nothing_of_an_earlier_run(cli, write, tmp
         assert [path.name for path in folder.iterdir()] == ["trajectory.csv"]
 
 
-@pytest.mark.parametrize("steps", [50, 10**5])
+@pytest.mark.parametrize("steps", [50, pytest.param(10**5, marks=pytest.mark.slow)])
 def test_a_full_disk(cli, write, tmp_path, steps):
     import resource
 

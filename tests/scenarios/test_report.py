@@ -88,6 +88,7 @@ def test_names_stay_text_in_plots_and_notebooks(result, tmp_path):
     assert "data:image/png" in run._repr_html_()
 
 
+@pytest.mark.slow
 def test_design_and_convert_draw(cli, pendulum_files):
     assert cli("design", "plant.json", "-o", "d.json", "--plot", "d.png").status == 0
     assert (

@@ -52,7 +52,8 @@ def test_rows_and_files(local, scenario):
     assert (scenario.parent / "local/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("kill", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("kill", [False, True])
 def test_a_dask_cluster_gives_the_same_rows(local, scenario, tmp_path, kill):
     from distributed import Client, LocalCluster
 

@@ -150,6 +150,7 @@ def test_a_resonator_stays_and_a_ringing_pole_goes():
     assert ringing.generic and ringing.faithful and ringing.keeps_delay_margin
 
 
+@pytest.mark.slow
 def test_the_pendulum_has_no_generic_controller(pendulum, predesigned):
     with pytest.raises(InfeasibleError, match="needs an unstable pole of its own"):
         convert(pendulum, predesigned, generic=True)
