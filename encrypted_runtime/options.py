@@ -18,7 +18,7 @@ from cipherloop_core.options import (
     whole,
 )
 from cipherloop_core.sizes import MAX_LOOPS, MAX_STEPS
-from encrypted_runtime.crypto.parameters import SCHEMES
+from encrypted_runtime.crypto.parameters import SCHEMES, STREAM
 from synthesis.options import Shaping
 
 if TYPE_CHECKING:
@@ -33,9 +33,12 @@ if TYPE_CHECKING:
 
 EXCLUSIONS = (
     Exclusion(
-        lambda distrust_server, monitor: distrust_server and not monitor,
+        lambda distrust_server, monitor, scheme: (
+            distrust_server and not monitor and scheme != STREAM
+        ),
         "distrust_server needs the monitor: with no controller of its own, the plant side cannot "
-        "tell a wrong reply from a right one. Add --monitor or set monitor, or drop the first.",
+        "tell a wrong reply from a right one. Add --monitor or set monitor, use the stream "
+        "scheme, or drop the first.",
     ),
     Exclusion(
         lambda hide_state_matrix, scheme, mode, hide_gains: (
@@ -43,6 +46,25 @@ EXCLUSIONS = (
         ),
         'hide_state_matrix needs scheme = "ckks", mode = "recursive" and hidden gains. Set those; '
         "or drop it, as re-encrypting mode with hidden gains hides F anyway.",
+    ),
+    Exclusion(
+        lambda scheme, loops: scheme == STREAM and loops > 1,
+        'the stream scheme runs one loop, not {loops}. Use scheme = "ckks" for a fleet, or give '
+        "each plant a stream of its own.",
+    ),
+    Exclusion(
+        lambda scheme, hide_gains: scheme == STREAM and not hide_gains,
+        'the stream scheme always hides the gains. Drop hide_gains, or use scheme = "ckks".',
+    ),
+    Exclusion(
+        lambda scheme, rekey_every: scheme == STREAM and rekey_every,
+        "under the stream scheme u says nothing about any key, so there is none to change. Drop "
+        'rekey_every, or use scheme = "ckks".',
+    ),
+    Exclusion(
+        lambda scheme, sensors: sensors is not None and scheme != STREAM,
+        "separate sensors need the stream scheme, as in the others they would share the secret "
+        "key. Add --scheme stream.",
     ),
     Exclusion(
         lambda initial_state, initial_output: not (initial_state is None or initial_output is None),
@@ -91,11 +113,12 @@ class Encryption(_Group):
         form="T",
         check=positive(),
     )
-    scheme: Literal["ckks", "bfv"] = option(
-        "The encryption scheme. CKKS is the faster one.",
+    scheme: Literal["ckks", "bfv", "stream"] = option(
+        "The encryption scheme. CKKS is faster than BFV. The stream scheme is faster still, sends "
+        "a few hundred bytes a step, and verifies each reply, but has no published proof.",
         default="ckks",
         table="encryption",
-        choices=SCHEMES,
+        choices=(*SCHEMES, STREAM),
     )
     mode: Literal["recursive", "reencrypt"] = option(
         "Where the controller's memory is kept. Recursive mode needs an integer `F`, and shows it "
@@ -118,7 +141,7 @@ class Encryption(_Group):
     )
     monitor: bool = option(
         "Keep the gains on the plant side, and check each reply against them. Without the monitor "
-        "the plant side checks only ranges.",
+        "the plant side checks only ranges. The stream scheme needs none, and ignores this.",
         default=True,
         table="encryption",
         check=true_or_false,
@@ -135,6 +158,15 @@ class Encryption(_Group):
         table="encryption",
         form="LIST",
     )
+
+    @property
+    def is_stream(self) -> bool:
+        return self.scheme == STREAM
+
+    @property
+    def keeps_gains(self) -> bool:
+        """Whether the plant side needs them to check the replies."""
+        return self.monitor and not self.is_stream
 
 
 @declared
@@ -333,6 +365,12 @@ class Provisioning(Fallback, WithinRanges):
     """The request of `provision`."""
 
     folder: PathLike = option("The folder that gets `plant/` and `server/`.", kw_only=False)
+    sensors: str | Sequence[Sequence[int]] | None = option(
+        "Give each sensor and the actuator a folder of its own, in place of `plant/`. This groups "
+        "the outputs, counted from 1, with `;` between sensors, as in `1;2,3`.",
+        default=None,
+        form="GROUPS",
+    )
     monitor: bool = False
     # With no mode, the first that suits the controller is taken.
     mode: Literal["recursive", "reencrypt"] | None = None  # type: ignore[assignment]

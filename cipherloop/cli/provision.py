@@ -45,13 +45,17 @@ def provision(
     """Encrypt a controller once, and write the folders of the plant side and the server."""
     from cipherloop_core.private import require_absent
     from encrypted_runtime.deployment.provisioning import HOLDS_H
+    from encrypted_runtime.deployment.stream_folders import folder_names
     from encrypted_runtime.planning.plan import guarantee_rows, plan_rows
+    from encrypted_runtime.plant_side.channels import sensor_groups
     from synthesis.certificate.instability import stable_loop
 
     if rekey_every is not None:
         raise InputError("a provisioned key cannot change by itself. Provision anew to change it.")
-    require_absent(output, ("plant", "server"))
     model, given = read_loop(plant, controller, dt, continuous)
+    sensors = sensor_groups(options["sensors"], model.outputs) if "sensors" in options else None
+    *own, _ = names = folder_names(sensors)
+    require_absent(output, names)
     if ranges_from:
         options = _proposed(ranges_from, model, given, options) | options
     for name in _RANGES:
@@ -72,11 +76,9 @@ def provision(
     show_table([*guarantee_rows(plan), *plan_rows(plan), ("safe input", str(chosen))])
     for warning in plan.warnings[len(plan.certificate.warnings) :]:
         say(f"warning: {warning}")
-    show(
-        printable(
-            f"Keep {output / 'plant'} by the plant, and move {output / 'server'} to the server."
-        )
-    )
+    kept = ", ".join(str(output / name) for name in own)
+    where = "each with its own process" if sensors else "by the plant"
+    show(printable(f"Keep {kept} {where}, and move {output / 'server'} to the server."))
 
 
 def _proposed(
@@ -116,7 +118,7 @@ def _as_it_runs(
     from synthesis.obstacles import NotConvertibleError
 
     mode, generic = "recursive" if asked.hide_state_matrix else asked.mode, asked.generic
-    if mode is None and plant.inputs > 1 and not (asked.monitor or generic):
+    if mode is None and plant.inputs > 1 and not (asked.keeps_gains or generic):
         say("note: it runs in re-encrypting mode, as in the other the plant side would hold H.")
         return given.original or given, "reencrypt"
     ready = given.is_generic if generic else given.is_integer

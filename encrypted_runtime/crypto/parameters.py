@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-SCHEMES = ("ckks", "bfv")
+# Those that send ciphertexts in every step, and the one that does not.
+SCHEMES, STREAM = ("ckks", "bfv"), "stream"
 SECURITY_BITS = 128
 
 # Ring degree and prime sizes. For a ternary key, the "Security Guidelines for Implementing
@@ -44,6 +45,7 @@ STATE_UNIT = 4
 class Parameters:
     """BFV's plain modulus is ``2^plain_bits``; CKKS has none, and 0 there.
 
+    The stream scheme's primes have `plain_bits` together. Of what follows it uses only `capacity`.
     Noise is in message units: one unit is one step of the integers that are encrypted.
     """
 
@@ -119,6 +121,10 @@ class Parameters:
     @property
     def _noise_unit(self) -> float:
         return 1.002 * 2.0 ** (self.plain_bits - self.cipher_bits) if self.plain_bits else 1.0
+
+
+def scheme_name(scheme: str) -> str:
+    return "the stream scheme" if scheme == STREAM else scheme.upper()
 
 
 def served_sets(scheme: str, switching: bool) -> list[Parameters]:

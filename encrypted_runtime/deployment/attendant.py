@@ -74,9 +74,8 @@ class Attendant:
             send(self._framing(answer or bridge.last_answer(line)))
         self.require_server()
         if fault:
-            self._warnings.tell(
-                f"line {record.lines}: {fault}. Sent the safe input {bridge.safe_line}."
-            )
+            safe = f" Sent the safe input {bridge.safe_line}." * (bridge.latest.status == "safe")
+            self._warnings.tell(f"line {record.lines}: {fault}.{safe}")
         if record.failure:
             self._warnings.add(f"the control goes on, but its record has ended: {record.failure}")
         bridge.prepare()

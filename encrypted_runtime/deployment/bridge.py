@@ -18,10 +18,9 @@ from encrypted_runtime.loop.limits import SafeChoice, SafeInput
 from encrypted_runtime.options import Tracing
 from encrypted_runtime.plant_side.live import LiveController
 from encrypted_runtime.plant_side.ranges import RangeError
+from encrypted_runtime.plant_side.refusals import MOST_REFUSALS
 from encrypted_runtime.plant_side.starting import provisioned
 
-# Each refusal tells a dishonest server something about the key, so it gets only so many.
-MOST_REFUSALS = 3
 FAULTS = (InputError, RangeError, LinkError)
 _WAITING = Tracing()
 
@@ -76,7 +75,7 @@ class Bridge:
         self.numerals = Numerals(controller.terminals, controller.program.tolerance)
 
     def answer(self, line: bytes) -> tuple[str, str | None]:
-        """The line for the rig; and why, if a fault makes it the safe input."""
+        """The line for the rig; and the fault, if there was one."""
         (tag, text), reading, fault, age = split_tag(line), None, None, None
         try:
             if text.lower() == "reset":
@@ -85,7 +84,7 @@ class Bridge:
             else:
                 reading = read_numbers(line, text, self.controller.terminals)
                 u = self._step(reading)
-                fault, age = self.controller.stepper.fault, self.controller.age
+                fault, age = self.controller.fault, self.controller.age
         except FAULTS as error:
             u, fault = None, str(error).rstrip(".")
             self._refusals += self.controller.stepper.in_step and self._was_refused(error)

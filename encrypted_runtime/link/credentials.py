@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Literal
@@ -16,7 +17,6 @@ from cipherloop_core.formats.schema import VersionedSchema
 from cipherloop_core.private import require_private, write_private_folders
 
 _FILE = "credentials.json"
-_SIDES = ("plant", "server")
 
 
 class _CredentialsFile(VersionedSchema):
@@ -46,11 +46,20 @@ def create_credentials(folder: PathLike) -> None:
 
 def new_credentials() -> dict[str, dict[str, bytes]]:
     """For each side, its file's name and contents."""
-    pairs, folders = [[key.decode() for key in zmq.curve_keypair()] for _ in _SIDES], {}
-    for side, (_, secret), (peer, _) in zip(_SIDES, pairs, pairs[::-1], strict=True):
-        keys = {"side": side, "secret_key": secret, "peer_public_key": peer}
-        folders[side] = {_FILE: json.dumps(_CredentialsFile.header() | keys, indent=2).encode()}
-    return folders
+    return credentials_for(["plant"])[0]
+
+
+def credentials_for(clients: Sequence[str]) -> tuple[dict[str, dict[str, bytes]], list[str]]:
+    """The same for a server with these clients; and their public keys, of which it gets the
+    last.
+    """
+    pairs = {name: [key.decode() for key in zmq.curve_keypair()] for name in (*clients, "server")}
+    folders = {}
+    for name, (_, secret) in pairs.items():
+        side, peer = ("server", clients[-1]) if name == "server" else ("plant", "server")
+        keys = {"side": side, "secret_key": secret, "peer_public_key": pairs[peer][0]}
+        folders[name] = {_FILE: json.dumps(_CredentialsFile.header() | keys, indent=2).encode()}
+    return folders, [pairs[name][0] for name in clients]
 
 
 def load_credentials(folder: PathLike, side: str) -> Credentials:

@@ -25,6 +25,11 @@ class Kind(enum.IntEnum):
     FORGOTTEN = 5
     BYE = 6
     RESUME = 7
+    # Between separate sensors, their actuator and the server.
+    ASK = 8
+    TELL = 9
+    RECORDS = 10
+    REPLIES = 11
 
 
 class VersionError(MalformedError):

@@ -106,10 +106,13 @@ class Pipeline(Session):
             raise self._wire.refusal(answer)
         place = answer.step - queue[0].message.step + (not self.is_ready)
         if answer.kind == Kind.READY and not self.is_ready:
-            self._check_ready(answer.parts)
+            self._on_ready(answer)
             self._answered(answer)
         elif not (not self.is_ready) <= place < len(queue):
             return None
+        elif answer.kind == Kind.RESULT and self._take_ready and not self.is_ready:
+            # The answer to the setup was lost, and the result is of no use without it.
+            return Message(Kind.FORGOTTEN, answer.epoch, answer.step)
         elif answer.kind == Kind.RESULT:
             self._gap_at = self._gap_at if self._early else self._transport.now()
             self._early[answer.step] = answer

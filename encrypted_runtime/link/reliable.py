@@ -12,6 +12,7 @@ _ANSWERS = {
     Kind.SETUP: (Kind.READY,),
     Kind.RESUME: (Kind.READY,),
     Kind.STEP: (Kind.RESULT, Kind.FORGOTTEN),
+    Kind.ASK: (Kind.TELL,),
 }
 _LEAST_WAIT_S, _MOST_WAIT_S, _SEND_WAIT_S = 0.02, 1.0, 0.05
 # A connection on which nothing moves for this long may be half open, and is made anew. The new one

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeAlias
 
 from encrypted_runtime.link.link import Link
 from encrypted_runtime.link.messages import Kind, Message
@@ -11,6 +11,8 @@ from encrypted_runtime.link.messages import Kind, Message
 # A rig's tight timeout is meant for its steps. The handshake may take this long.
 FIRST_CONTACT_S = 2.0
 _PROBES = range(2**62, 2**62 + 3)
+
+TakeReady: TypeAlias = Callable[[Sequence[bytes]], None]
 
 
 class Session:
@@ -20,9 +22,10 @@ class Session:
     and answer.
     """
 
-    def __init__(self, link: Link, check_ready: Callable[[Sequence[bytes]], None]) -> None:
+    def __init__(self, link: Link, check_ready: TakeReady) -> None:
         self.link, self._check_ready, self.epoch = link, check_ready, 0
         self._unanswered: Message | None = None
+        self._take_ready: TakeReady | None = None
         self.latest: tuple[Message, Message] | None = None
         self.rebuilds = 0
 
@@ -30,9 +33,14 @@ class Session:
         """Whether a setup for this step is on its way already."""
         return self._unanswered is not None and self._unanswered.step == step
 
-    def set_up(self, kind: Kind, parts: Sequence[Any], step: int) -> None:
-        """It leaves at once, so that the next step's timeout need not hold two round trips."""
-        self.epoch += 1
+    def set_up(
+        self, kind: Kind, parts: Sequence[Any], step: int, take_ready: TakeReady | None = None
+    ) -> None:
+        """It leaves at once, so that the next step's timeout need not hold two round trips.
+
+        No result is passed on until `take_ready` has been given the answer.
+        """
+        self.epoch, self._take_ready = self.epoch + 1, take_ready
         self._unanswered = Message(kind, self.epoch, step, parts)
         self._post(self._unanswered)
 
@@ -42,17 +50,20 @@ class Session:
     def step(
         self,
         number: int,
-        parts: Sequence[Any],
+        seal: Callable[[], Sequence[Any]],
         set_up_again: Callable[[], None],
         meanwhile: Callable[[], None],
     ) -> Sequence[Any]:
-        """The parts of the result. One timeout covers it all, a restart included."""
+        """The parts of the result. One timeout covers it all, a restart included.
+
+        `seal` gives the step's parts, once the evaluator is ready for them.
+        """
         deadline = self.link.deadline()
         while True:
             if self._unanswered:
                 self._await_ready(deadline)
                 self.rebuilds += 1
-            request = Message(Kind.STEP, self.epoch, number, parts)
+            request = Message(Kind.STEP, self.epoch, number, seal())
             answer = self.link.request(request, deadline, meanwhile)
             if answer.kind == Kind.RESULT:
                 self.latest = request, answer
@@ -79,7 +90,12 @@ class Session:
     def _await_ready(self, deadline: float) -> None:
         assert self._unanswered
         ready, self._unanswered = self.link.request(self._unanswered, deadline), None
+        self._on_ready(ready)
+
+    def _on_ready(self, ready: Message) -> None:
         self._check_ready(ready.parts)
+        if self._take_ready:
+            self._take_ready(ready.parts)
 
 
 @contextmanager

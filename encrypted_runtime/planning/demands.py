@@ -6,6 +6,7 @@ from dataclasses import replace
 from cipherloop_core.arrays import Array
 from encrypted_runtime.loop.conditions import sizes
 from encrypted_runtime.planning.error_bound import ErrorModel, Exposure
+from encrypted_runtime.planning.fixed_point import FixedPointModel
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.parameter_choice import Demand, choose
 from encrypted_runtime.planning.program import Program
@@ -47,4 +48,5 @@ def error_model(
 ) -> ErrorModel:
     paths = SignalPaths(loop, recurrence.gains, spliced=goal.rekey_every is not None)
     quantum = sizes("input_quantum", goal.input_quantum, plant.inputs, "input")
-    return ErrorModel(plant, recurrence, loop, paths, exposure, floor, goal, quantum)
+    model = FixedPointModel if goal.is_stream else ErrorModel
+    return model(plant, recurrence, loop, paths, exposure, floor, goal, quantum)

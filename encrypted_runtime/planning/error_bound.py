@@ -135,9 +135,11 @@ class ErrorModel:
         if self.input_quantum is not None:
             total += self.loop.actuator @ self.input_quantum[:, 0] / 2
         total += self._from_each_step(parameters, layout, S, ranges[len(s) :].max())
+        return self._closed(total, self._gain_error_sum(parameters, layout) * (s / S))
 
-        # A gain's error also multiplies the deviation itself: a small-gain argument closes that.
-        weights = self._gain_error_sum(parameters, layout) * (s / S) @ self.channel_signals
+    def _closed(self, total: Array, gain_errors: Array) -> Array:
+        """A gain's error also multiplies the deviation itself. A small-gain argument bounds it."""
+        weights = gain_errors @ self.channel_signals
         reach = self.loop.result.sum(axis=1)
         loop_gain = weights @ reach
         if not loop_gain < 0.9:

@@ -19,3 +19,9 @@ class Goal(Encryption):
     reply_factor: int = 1
     packed: bool = True
     coarse: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.is_stream:
+            # Its tags check each reply exactly, and its words can be scaled by any fraction.
+            vars(self).update(monitor=False, reply_factor=1)

@@ -11,12 +11,13 @@ from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
 from encrypted_runtime.crypto.cost import step_cost_us
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import Parameters, parameter_sets, served_sets
+from encrypted_runtime.crypto.parameters import Parameters, parameter_sets, scheme_name, served_sets
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.link.quotas import require_within_limits
 from encrypted_runtime.planning.coarse import power_above
 from encrypted_runtime.planning.error_bound import ErrorModel, Scales
+from encrypted_runtime.planning.fixed_point import stream_choices
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.recurrence import Recurrence
@@ -77,18 +78,10 @@ def choose(
 ) -> tuple[Program, Demand]:
     """`demand_of` is costly, and is asked only about forms whose turn comes."""
     best, scheme, tolerance = math.inf, goal.scheme, goal.tolerance
-    choices = [
-        (form, parameters, layout)
-        for form in forms
-        for parameters, layout in _choices(form, goal, loops)
-        # Studying a longer history takes time, and never makes up for the smallest modulus.
-        if form is forms[0] or parameters.cipher_bits > 27
-    ]
-    if goal.served:
-        choices = _servable(choices, goal)
+    choices = stream_choices(forms) if goal.is_stream else _cheapest_first(forms, goal, loops)
     unsound: dict[Recurrence, InfeasibleError] = {}
     cramped: list[_Cramped] = []
-    for form, parameters, layout in sorted(choices, key=lambda c: _cost(goal.hide_gains, *c)):
+    for form, parameters, layout in choices:
         if form in unsound:
             continue
         try:
@@ -117,7 +110,7 @@ def choose(
             + (", or drop hide_state_matrix." if goal.hide_state_matrix else ".")
         )
     remedy = "use CKKS" if scheme == "bfv" else "use a controller with more margin"
-    if goal.distrust_server or not goal.monitor:
+    if (goal.distrust_server or not goal.monitor) and not goal.is_stream:
         remedy += ", or " + ("drop distrust_server" if goal.monitor else "turn the monitor on")
     if goal.served and loops > 1:
         remedy = f"run fewer loops, which leaves a server room for larger parameters, or {remedy}"
@@ -127,13 +120,27 @@ def choose(
         remedy = f"{min(cramped).remedy}, or {remedy}"
     if best == math.inf:
         raise ToleranceError(
-            f"no 128-bit parameters for {scheme.upper()} keep this loop's error within its "
+            f"no 128-bit parameters for {scheme_name(scheme)} keep this loop's error within its "
             f"signals' ranges. To run it, {remedy}."
         )
     raise ToleranceError(
-        f"tolerance {tolerance:g} is out of reach for {scheme.upper()}: the best bound is "
+        f"tolerance {tolerance:g} is out of reach for {scheme_name(scheme)}: the best bound is "
         f"{best:.3g}. Relax the tolerance, or {remedy}."
     )
+
+
+def _cheapest_first(
+    forms: list[Recurrence], goal: Goal, loops: int
+) -> list[tuple[Recurrence, Parameters, Layout]]:
+    choices = [
+        (form, parameters, layout)
+        for form in forms
+        for parameters, layout in _choices(form, goal, loops)
+        # Studying a longer history takes time, and never makes up for the smallest modulus.
+        if form is forms[0] or parameters.cipher_bits > 27
+    ]
+    choices = _servable(choices, goal) if goal.served else choices
+    return sorted(choices, key=lambda choice: _cost(goal.hide_gains, *choice))
 
 
 def _choices(form: Recurrence, goal: Goal, loops: int) -> Iterator[tuple[Parameters, Layout]]:

@@ -19,9 +19,10 @@ class Plan:
     tolerance
         The largest ``|u - u_plain|`` that was asked for.
     error_bound
-        What the parameters guarantee, except with probability 2^-40 a step.
+        What the parameters guarantee, except with probability 2^-40 a step. The stream scheme
+        has no such exception.
     worst_case_error
-        The same under any server whose replies the monitor accepts; None with no monitor, or if a
+        The same under any server whose replies are accepted; None if nothing checks them, or if a
         run's saturation leaves it unproved.
     distrust_server
         Whether that figure, too, was made to meet the tolerance.
@@ -39,7 +40,7 @@ class Plan:
 
     @property
     def scheme(self) -> str:
-        """Either "ckks" or "bfv"."""
+        """One of "ckks", "bfv" and "stream"."""
         return self._program.parameters.scheme
 
     @property
@@ -61,6 +62,11 @@ class Plan:
     def monitor(self) -> bool:
         """Whether the plant side holds the controller, and checks each reply against it."""
         return self._program.thresholds is not None
+
+    @property
+    def verified(self) -> bool:
+        """Whether the actuator checks each reply exactly and with no gains, as in a stream."""
+        return self._program.is_stream
 
     @property
     def actuator_mixes(self) -> bool:
@@ -100,6 +106,7 @@ class Plan:
         sizes = (
             "encryption parameters",
             f"controller order{rounded}, numbers of signals and loops",
+            *["whether the controller has an initial state"] * self.verified,
             "timing",
         )
         return (*sizes, *(item for item, hidden in self._coefficients() if not hidden))
@@ -123,7 +130,10 @@ class Plan:
 
 
 def plan_of(program: Program) -> Plan:
-    return Plan(**{key: getattr(program, key) for key in FIGURES}, _program=program)
+    figures = {key: getattr(program, key) for key in FIGURES}
+    if program.is_stream:
+        figures["worst_case_error"] = program.error_bound
+    return Plan(**figures, _program=program)
 
 
 def guarantee_rows(plan: Plan) -> list[tuple[str, str]]:
@@ -135,14 +145,19 @@ def worst_case_row(plan: Plan, unbounded: str | None) -> tuple[str, str]:
     label = "bound under a dishonest server"
     if plan.worst_case_error is not None and not unbounded:
         return label, f"{plan.worst_case_error:.3g}"
-    reason = (unbounded or "the input saturates") if plan.monitor else "there is no monitor"
+    reason = (
+        (unbounded or "the input saturates")
+        if plan.monitor or plan.verified
+        else "there is no monitor"
+    )
     return label, f"none: {reason}"
 
 
 def plan_rows(plan: Plan) -> list[tuple[str, str]]:
     sizes = f"ring degree {plan.ring_degree}, {plan.modulus_bits}-bit modulus"
+    name = "stream, with pads under BFV" if plan.verified else plan.scheme.upper()
     return [
-        ("encryption", f"{plan.scheme.upper()}, {sizes}, {plan.security_bits}-bit security"),
+        ("encryption", f"{name}, {sizes}, {plan.security_bits}-bit security"),
         ("hidden from the server", "; ".join(plan.hidden)),
         ("visible to the server", "; ".join(plan.visible)),
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.layout import Layout
-from encrypted_runtime.crypto.parameters import Parameters
+from encrypted_runtime.crypto.parameters import STREAM, Parameters
 from encrypted_runtime.planning.error_bound import Scales
 from encrypted_runtime.planning.recurrence import Ports, Recurrence
 
@@ -37,6 +37,10 @@ class Program:
     integrators: int | None = None
     rekey_every: int | None = None
     reply_factor: int = 1
+
+    @property
+    def is_stream(self) -> bool:
+        return self.parameters.scheme == STREAM
 
     @property
     def guaranteed(self) -> float:

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Protocol
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.scheme import Ciphertext
@@ -10,21 +9,6 @@ from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.plant_side.past import Past
 from encrypted_runtime.plant_side.ranges import RangeCheck
-
-
-class Receiver(Protocol):
-    """An actuator, or something that wraps one. `recent` holds the latest results."""
-
-    recent: deque[Array]
-
-    def expect(self, signals: Array) -> None:
-        """The sensor's word of what it is about to send. Raising keeps it from being sent."""
-
-    def decrypt(self, replies: Sequence[Ciphertext]) -> Array:
-        """The results ``v``, shaped (rows, loops)."""
-
-    def accept(self, results: Array) -> None:
-        """Count them as this step's, or raise `RangeError` and stay as before."""
 
 
 class Actuator:
@@ -40,6 +24,8 @@ class Actuator:
     def decrypt(self, replies: Sequence[Ciphertext]) -> Array:
         parts = [self._read(self._key.decrypt(reply)) for reply in replies]
         return self._layout.unpack_results(parts) / self._scale
+
+    peek = decrypt
 
     def accept(self, results: Array) -> None:
         self._ranges.require(results, "decrypts to")

@@ -24,7 +24,7 @@ from encrypted_runtime.plant_side.takeover import Moment
 
 @dataclass
 class Sample:
-    """Once it has been sent, it goes again only as the very same `parts`, or under a new key."""
+    """Once it has been sent, it goes again only as the very same `parts`, or sealed afresh."""
 
     y: Array
     r: Array
@@ -131,8 +131,9 @@ class Courier:
         if answer is None:
             return
         if answer.kind == Kind.FORGOTTEN:
-            self._submitted, self._pipeline.rebuilds = 0, self._pipeline.rebuilds + 1
+            self._pipeline.rebuilds += 1
             stepper.set_up_again()
+            self._submit_again(sealed=stepper.resends_steps)
             return
         sample, start = self._samples.popleft(), perf_counter()
         assert sample.signals is not None and sample.parts is not None
@@ -142,9 +143,12 @@ class Courier:
         stepper.latency.add(perf_counter() - sample.taken_at)
         stepper.step_time.add(perf_counter() - start + sample.work_s)
         if stepper.change_key_if_due():
-            self._submitted = 0
-            for each in self._samples:
-                each.parts = None
+            self._submit_again(sealed=False)
+
+    def _submit_again(self, sealed: bool) -> None:
+        self._submitted = 0
+        for each in () if sealed else self._samples:
+            each.parts = None
 
     def _tell(self, content: Array | Exception | None) -> None:
         self.news.put(News(self._restart, content, perf_counter()))

@@ -18,6 +18,7 @@ from encrypted_runtime.link.errors import SAME_RELEASE, LinkError
 from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.plant_side.past import Past
+from encrypted_runtime.plant_side.roles import Handover
 from encrypted_runtime.plant_side.sealing import make_setup, seal_results, seal_state
 from encrypted_runtime.plant_side.sensor import Pad
 
@@ -30,24 +31,20 @@ class Provision:
     key: SecretKey = field(repr=False)
 
 
-class Handover(Protocol):
-    """It also fixes the form of the ciphertexts in every later message."""
+class Ciphertexts(Handover, Protocol):
+    """A handover that also fixes the form of the ciphertexts in every later message."""
 
-    def setup(self, past: Past) -> tuple[Kind, Sequence[Any]]:
-        """The message that brings an evaluator to this point."""
+    resends_steps: bool = True
+    restarts: int = 0
+
+    @property
+    def take_ready(self) -> None:
+        return None
 
     def new_pad(self) -> Pad: ...
 
-    def sent(self, parts: Sequence[Any]) -> None:
-        """These were the inputs of a step that counts."""
 
-    def replies(self, parts: Sequence[Any]) -> Sequence[Ciphertext]: ...
-
-    def traffic(self, request: Message, answer: Message) -> tuple[int, int]:
-        """The bytes that a step takes on a network, out and back."""
-
-
-class AsObjects:
+class AsObjects(Ciphertexts):
     """Within one process. The evaluator owns what it is given, so each setup is encrypted anew."""
 
     def __init__(self, program: Program, key: SecretKey) -> None:
@@ -71,7 +68,7 @@ class AsObjects:
         return len(fresh) * len(request.parts), sum(map(len, received))
 
 
-class AsBytes:
+class AsBytes(Ciphertexts):
     """Keeps what a restarted server needs: the gains and the latest inputs, as they were sent.
 
     Sending those same bytes again brings back the same noise, so a restart leaves the error bound
@@ -134,7 +131,7 @@ class ByName(AsBytes):
         return Kind.RESUME, codec.encode_resume(self._name, self._inputs, results)
 
 
-def message_bytes(program: Program) -> tuple[int, int]:
+def ciphertext_bytes(program: Program) -> tuple[int, int]:
     """A step's size on a network, out and back. They vary slightly, so they are rounded up."""
     key, layout = SecretKey(open_scheme(program.parameters)), program.layout
     out = len(AsBytes(program, key).new_pad()(np.ones(1))) * layout.batches

@@ -15,7 +15,7 @@ from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.network.channel import Channel, DelayLine
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.plant_side.paced import PacedStepper
-from encrypted_runtime.plant_side.ranges import RangeError
+from encrypted_runtime.plant_side.ranges import ImplausibleError, RangeError
 from encrypted_runtime.plant_side.real_link import RealLink
 from encrypted_runtime.plant_side.stepper import EncryptedStepper
 from encrypted_runtime.plant_side.takeover import Moment
@@ -62,6 +62,10 @@ class LiveController:
     def age(self) -> int:
         return self._line.age if self._line else self.stepper.age
 
+    @property
+    def fault(self) -> str | None:
+        return self.stepper.fault or (self.link.fault if self.link else None)
+
     def step(self, y: ArrayLike, r: ArrayLike | None, applied: ArrayLike | None) -> Array:
         """`EncryptedController.step` describes it."""
         terminals, rest = self.terminals, self.terminals.rest
@@ -83,7 +87,7 @@ class LiveController:
             with np.errstate(over="ignore", invalid="ignore"):
                 wanted = self.stepper.advance(outputs, np.concatenate((references, cut)))
         except RangeError as error:
-            if rest.y.any() or rest.u.any():
+            if (rest.y.any() or rest.u.any()) and not isinstance(error, ImplausibleError):
                 raise type(error)(f"counted from the operating point, {error}") from None
             raise
         if self._line:

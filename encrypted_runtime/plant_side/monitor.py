@@ -1,16 +1,15 @@
 """The check of each reply against the control law, evaluated in plaintext."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from cipherloop_core.arrays import Array, Within
 from encrypted_runtime.planning.program import Program
-from encrypted_runtime.plant_side.actuator import Receiver
 from encrypted_runtime.plant_side.past import Past
-from encrypted_runtime.plant_side.ranges import RangeCheck, RangeError
-
-
-class ImplausibleError(RangeError):
-    """A reply is not what the control law gives."""
+from encrypted_runtime.plant_side.ranges import ImplausibleError, RangeCheck
+from encrypted_runtime.plant_side.roles import Receiver
 
 
 class Monitor:
@@ -25,7 +24,7 @@ class Monitor:
     def __init__(self, actuator: Receiver, program: Program, past: Past) -> None:
         law, layout = program.recurrence, program.layout
         assert law is not None and program.thresholds is not None
-        self._actuator, self.recent, self.decrypt = actuator, actuator.recent, actuator.decrypt
+        self._actuator, self.recent = actuator, actuator.recent
         self._transient, self._steps, self._thresholds = (
             law.transient,
             past.steps,
@@ -55,6 +54,11 @@ class Monitor:
         if self._steps < len(self._transient):
             self.estimate += self._transient[self._steps, :, None]
         self._ranges.require(self.estimate, "would be")
+
+    def decrypt(self, replies: Sequence[Any]) -> Array:
+        return self._actuator.decrypt(replies)
+
+    peek = decrypt
 
     def accept(self, results: Array) -> None:
         if not self._plausible(results - self.estimate):

@@ -20,7 +20,7 @@ from encrypted_runtime.options import WithinRanges
 from encrypted_runtime.planning.for_ranges import Ranges, plan_ranges
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
-from encrypted_runtime.plant_side.handover import message_bytes
+from encrypted_runtime.plant_side.schemes import message_bytes
 from plants import Plant
 from synthesis import Controller, convert, with_anti_windup
 from synthesis.certificate.closed_loop import ClosedLoop

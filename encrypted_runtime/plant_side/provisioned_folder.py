@@ -1,7 +1,8 @@
 """What a provisioned plant side is given, as its folder's files and back."""
 
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,28 +13,56 @@ from encrypted_runtime.crypto.parameters import Parameters, served_sets
 from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link import provision_files as files
+from encrypted_runtime.link.messages import Message
 from encrypted_runtime.loop.limits import Limits, OperatingPoint
 from encrypted_runtime.network.leeway import Leeway
 from encrypted_runtime.planning.error_bound import Scales
+from encrypted_runtime.planning.fixed_point import PARAMETER_SETS
 from encrypted_runtime.planning.plan import FIGURES
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.planning.recurrence import Ports, Recurrence
 from encrypted_runtime.plant_side.handover import Provision
 from encrypted_runtime.plant_side.terminals import Terminals
+from encrypted_runtime.stream.shares import ActuatorShare, SensorShare
 
 _LAW = ("feedback", "gains", "transient")
+
+
+@dataclass(frozen=True)
+class StreamProvision:
+    """An actuator that feeds no channel has no `sensor` share. Refusals are counted in the
+    `folder`.
+    """
+
+    name: str
+    sensor: SensorShare | None
+    actuator: ActuatorShare
+    folder: Path
+
+
+class PlantSide(NamedTuple):
+    """Release 0.2.0 stored no leeway."""
+
+    program: Program
+    terminals: Terminals
+    provision: Provision | StreamProvision
+    leeway: Leeway | None
 
 
 def plant_files(
     program: Program, terminals: Terminals, provision: Provision, leeway: Leeway
 ) -> dict[str, bytes]:
+    description = {"name": provision.name} | plant_description(program, terminals, leeway)
+    return files.packed("plant", description, provision.key.to_store())
+
+
+def plant_description(program: Program, terminals: Terminals, leeway: Leeway) -> dict[str, Any]:
     rest, limits = terminals.rest, terminals.limits
     monitor = None
     if program.thresholds is not None:
         monitor = {key: getattr(program.recurrence, key) for key in _LAW}
         monitor["thresholds"] = program.thresholds
     description = {
-        "name": provision.name,
         **{key: getattr(program, key) for key in FIGURES},
         "integrators": program.integrators,
         "parameters": asdict(program.parameters),
@@ -51,32 +80,43 @@ def plant_files(
     if terminals.stored_safe_input is not None:
         safe = terminals.safe(None)
         description["safe_input"] = "hold" if safe.holds else safe.value
-    return files.packed("plant", _plain(description), provision.key.to_store())
+    return dict(_plain(description))
 
 
-def load_plant_side(folder: PathLike) -> tuple[Program, Terminals, Provision, Leeway | None]:
-    """Release 0.2.0 stored no leeway."""
-    if not (found := files.find(folder, "plant")):
+def load_plant_side(folder: PathLike, side: str = "plant") -> PlantSide:
+    """A separate actuator's folder is the same, but for its secrets."""
+    if not (found := files.find(folder, side)):
         raise InputError(
-            f"{folder} is not a provisioned folder. Run cipherloop provision, and give DIR/plant."
+            f"{folder} is not a provisioned folder. Run cipherloop provision, and give DIR/{side}."
         )
-    d, key = files.unpacked(found, "plant")
+    d, sealed = files.unpacked(found, side)
     try:
         program = _program(d)
         rest = OperatingPoint(np.zeros(0), *(np.array(d["operating_point"][k]) for k in "uyr"))
         limits = d["limits"] and Limits(*(_array(d["limits"][k]) for k in ("low", "high", "slew")))
-        provision = Provision(d["name"], SecretKey(open_scheme(program.parameters), key))
+        provision = _provision(d, program, sealed, found)
         leeway = d.get("leeway") and Leeway(**{key: float(v) for key, v in d["leeway"].items()})
-    except (KeyError, TypeError, ValueError, RuntimeError):
+    except (LookupError, TypeError, ValueError, RuntimeError):
         raise InputError(f"{found} does not suit this release. {files.REMEDY}") from None
-    return program, Terminals(rest, limits, 1, d.get("safe_input")), provision, leeway
+    return PlantSide(program, Terminals(rest, limits, 1, d.get("safe_input")), provision, leeway)
+
+
+def _provision(
+    d: dict[str, Any], program: Program, sealed: bytes, folder: Path
+) -> Provision | StreamProvision:
+    if not program.is_stream:
+        return Provision(d["name"], SecretKey(open_scheme(program.parameters), sealed))
+    parts, own = Message.unpack(sealed).parts, SensorShare.PARTS * d["senses"]
+    sensor = SensorShare.unpack(parts[:own]) if own else None
+    return StreamProvision(d["name"], sensor, ActuatorShare.unpack(parts[own:]), folder)
 
 
 def _program(d: dict[str, Any]) -> Program:
     parameters = Parameters(
         **d["parameters"] | {"prime_bits": tuple(d["parameters"]["prime_bits"])}
     )
-    if parameters not in served_sets(parameters.scheme, d["layout"]["hidden_feedback"]):
+    served = served_sets(parameters.scheme, d["layout"]["hidden_feedback"])
+    if parameters not in (PARAMETER_SETS if files.is_stream(d) else served):
         raise ValueError
     arrays = {
         "references": np.array(d["ports"]["references"], int),

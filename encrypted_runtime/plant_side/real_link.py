@@ -15,7 +15,7 @@ from encrypted_runtime.network.trace import TraceFile
 from encrypted_runtime.options import Pacing, Tracing
 from encrypted_runtime.plant_side.link_trial import tried_link
 from encrypted_runtime.plant_side.paced import Pace, PacedStepper, on_the_beat
-from encrypted_runtime.plant_side.stepper import EncryptedStepper
+from encrypted_runtime.plant_side.stepper import RESTARTED, EncryptedStepper
 from encrypted_runtime.plant_side.terminals import Terminals
 
 # The usual latency is looked at once in so many steps.
@@ -38,7 +38,7 @@ def pace_of(
 
 class RealLink:
     """For a loop that someone else steps. `warn` gets each of the `warnings` when it is first due,
-    and `on_delay` each step's delay.
+    and `on_delay` each step's delay. `fault` is the latest step's, if it did not affect the input.
 
     A folder that release 0.2.0 provisioned has no `leeway`.
     """
@@ -60,6 +60,8 @@ class RealLink:
         self._leeway, self._warn, self._steps, self._path = leeway, warn, 0, options.delays_file
         self._trace: TraceFile | None = None
         self.warnings: dict[str, str] = {}
+        self.fault: str | None = None
+        self._restarts = 0
 
     def driving(self, stepper: EncryptedStepper) -> EncryptedStepper | PacedStepper:
         """What the loop is to step. It is refused if it could not keep its period."""
@@ -81,7 +83,11 @@ class RealLink:
         return statistics.median(self._stepper.latency.recent.copy() or [0.0])
 
     def after_a_step(self, driven: EncryptedStepper | PacedStepper) -> None:
-        self._steps += 1
+        self._steps, restarts = self._steps + 1, self._stepper.restarts
+        self.fault, self._restarts = RESTARTED if restarts > self._restarts else None, restarts
+        if self.fault:
+            self.warnings["session"] = f"{self.fault}."
+            self._warn(self.warnings["session"])
         if self._steps % _LOOK_EVERY or len(self._stepper.latency.recent) < 3:
             return
         notes, beat_s = {}, driven.beat_s if isinstance(driven, PacedStepper) else None

@@ -12,11 +12,11 @@ from encrypted_runtime.link.session import FIRST_CONTACT_S, closed_on_failure
 from encrypted_runtime.options import Stepping, Tracing
 from encrypted_runtime.planning.goal import Goal
 from encrypted_runtime.planning.program import Program
-from encrypted_runtime.plant_side.handover import ByName
 from encrypted_runtime.plant_side.live import Driven, LiveController
 from encrypted_runtime.plant_side.preparing import RangedLoop
 from encrypted_runtime.plant_side.provisioned_folder import load_plant_side
 from encrypted_runtime.plant_side.real_link import RealLink
+from encrypted_runtime.plant_side.schemes import provisioned_roles
 from encrypted_runtime.plant_side.stepper import EncryptedStepper, session_over, under_fresh_keys
 from encrypted_runtime.plant_side.terminals import Terminals
 
@@ -63,13 +63,12 @@ def provisioned(
     """Unless it is to `wait`, a server that is away at the start is left for the steps. If it is to
     `carry_on`, not even a refusal is raised. Either is then the controller's `trouble`.
     """
-    program, terminals, provision, leeway = load_plant_side(folder)
+    program, terminals, _, leeway = side = load_plant_side(folder)
+    new_roles = provisioned_roles(side)
     trouble: LinkError | None = None
     real = RealLink(options, terminals, leeway, warn)
     with closed_on_failure(session_over(open_link(), paced=bool(real.pace))) as session:
-        stepper = EncryptedStepper(
-            program, terminals.rest, session, lambda: (provision.key, ByName(program, provision))
-        )
+        stepper = EncryptedStepper(program, terminals.rest, session, new_roles)
         driven: Driven = stepper
         try:
             try:

@@ -9,9 +9,6 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
-from encrypted_runtime.crypto.registry import open_scheme
-from encrypted_runtime.crypto.scheme import Ciphertext
-from encrypted_runtime.crypto.secret.key import SecretKey
 from encrypted_runtime.link.link import DirectLink, Link
 from encrypted_runtime.link.messages import Kind, Message
 from encrypted_runtime.link.pipeline import Pipeline
@@ -22,17 +19,20 @@ from encrypted_runtime.loop.conditions import rounded
 from encrypted_runtime.loop.limits import OperatingPoint
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.plant_side import handover
-from encrypted_runtime.plant_side.actuator import Actuator, Receiver
-from encrypted_runtime.plant_side.monitor import Monitor
 from encrypted_runtime.plant_side.past import Past
 from encrypted_runtime.plant_side.ranges import RangeCheck
+from encrypted_runtime.plant_side.roles import Receiver
+from encrypted_runtime.plant_side.schemes import NewRoles, fresh_roles, own_evaluator
 from encrypted_runtime.plant_side.sensor import Sensor
 from encrypted_runtime.plant_side.takeover import Moment, past_from
 from encrypted_runtime.plant_side.timing import Stopwatch
-from encrypted_runtime.server.in_process import InProcess
 
 _START, _TRIALS = Past(), 3
 CLOSED = "this controller was closed. Make a new one."
+RESTARTED = (
+    "the server lost the session, and a new one went on from the controller's last state. Unless "
+    "the server was restarted or the loop had paused, find out why"
+)
 MID_STEP = "this controller failed in mid-step. Call resume() or reset(), or make a new one."
 
 
@@ -54,14 +54,14 @@ class EncryptedStepper:
         program: Program,
         rest: OperatingPoint,
         session: Session,
-        new_key: Callable[[], tuple[SecretKey, handover.Handover]],
+        new_roles: NewRoles,
         past: Past = _START,
     ) -> None:
         """It goes on from `past`. The first setup is sent; `session` can wait for the answer."""
-        self._program, self._rest, self._new_key = program, rest, new_key
+        self._program, self._rest, self._new_roles = program, rest, new_roles
         self.link, self.session = session.link, session
         self._mixes, self.steps = not program.ports.gives_input, past.steps
-        self.on_the_way: Callable[[Sequence[Ciphertext]], Sequence[Ciphertext]] = list
+        self.on_the_way: Callable[[Sequence[Any]], Sequence[Any]] = list
         self.record: Callable[[float], None] = lambda _: None
         self.step_time, self.latency, self._ahead_s = Stopwatch(), Stopwatch(), 0.0
         self.key_changes, self._keyed_at, self.in_step, self._closed = 0, past.steps, False, False
@@ -76,6 +76,14 @@ class EncryptedStepper:
     def waits(self) -> bool:
         """Whether a step cannot be sent without the result of the last one."""
         return self._program.waits
+
+    @property
+    def resends_steps(self) -> bool:
+        return self._handover.resends_steps
+
+    @property
+    def restarts(self) -> int:
+        return self._handover.restarts
 
     @property
     def traffic(self) -> tuple[int, int]:
@@ -96,9 +104,7 @@ class EncryptedStepper:
         signals = sensor.read(y, r)
         actuator.expect(signals)
         self.in_step = True
-        sent = sensor.encrypt(signals)
-        answer = self.session.step(self.steps, sent, self._set_up, sensor.prepare)
-        u, latency_s = self.conclude(signals, sent, answer), perf_counter() - start
+        u, latency_s = self.conclude(signals, *self._exchange(signals)), perf_counter() - start
         self.latency.add(latency_s)
         self.record(latency_s)
         self.step_time.add(latency_s + self._ahead_s)
@@ -141,7 +147,7 @@ class EncryptedStepper:
 
     def set_up_again(self) -> None:
         """In a new epoch, so that the evaluator forgets any step after the last good one."""
-        self.session.set_up(*self._handover.setup(self.past), self.steps)
+        self.session.set_up(*self._handover.setup(self.past), self.steps, self._handover.take_ready)
 
     def resume(self) -> None:
         """Go on from the last step that ended well."""
@@ -220,20 +226,25 @@ class EncryptedStepper:
         before = self.past
         try:
             self._go_on_from(past)
-            sent = self.sensor.encrypt(signals)
-            answer = self.session.step(self.steps, sent, self._set_up, self.sensor.prepare)
-            return self.actuator.decrypt(self._handover.replies(answer))
+            return self.actuator.peek(self._handover.replies(self._exchange(signals)[1]))
         finally:
             self._go_on_from(before)
 
+    def _exchange(self, signals: Array) -> tuple[Sequence[Any], Sequence[Any]]:
+        """The parts that were sent, and those of the answer."""
+        sent: list[Sequence[Any]] = []
+
+        def seal() -> Sequence[Any]:
+            if not (sent and self._handover.resends_steps):
+                sent.append(self.sensor.encrypt(signals))
+            return sent[-1]
+
+        answer = self.session.step(self.steps, seal, self._set_up, self.sensor.meanwhile)
+        return sent[-1], answer
+
     def _begin(self, past: Past) -> None:
-        """New roles under a new key."""
-        program, (key, self._handover) = self._program, self._new_key()
-        self.sensor = Sensor(program, self._handover.new_pad, len(self._rest.r), past)
-        self.actuator = Actuator(program, key, past)
-        if program.thresholds is not None:
-            self.actuator = Monitor(self.actuator, program, past)
-        self.session.set_up(*self._handover.setup(past), past.steps)
+        self.sensor, self.actuator, self._handover = self._new_roles(past)
+        self.session.set_up(*self._handover.setup(past), past.steps, self._handover.take_ready)
 
     def _set_up(self) -> None:
         if not self.session.is_setting_up(self.steps):
@@ -263,15 +274,9 @@ def under_fresh_keys(
     paced: bool = False,
 ) -> EncryptedStepper:
     """A stepper whose keys never leave this process, and whose evaluator is ready."""
-    scheme = open_scheme(program.parameters)
-    link: Link = remote.open_link() if remote else DirectLink(InProcess(scheme))
-    form = handover.AsBytes if link.carries_bytes else handover.AsObjects
-
-    def new_key() -> tuple[SecretKey, handover.Handover]:
-        key = SecretKey(scheme)
-        return key, form(program, key)
-
+    link: Link = remote.open_link() if remote else DirectLink(own_evaluator(program))
     with closed_on_failure(session_over(link, paced)) as session:
-        stepper = EncryptedStepper(program, rest, session, new_key, past)
+        new_roles = fresh_roles(program, len(rest.r), link.carries_bytes)
+        stepper = EncryptedStepper(program, rest, session, new_roles, past)
         stepper.session.await_ready()
     return stepper

@@ -1,17 +1,13 @@
 """What the server does with each message. It knows nothing of sockets."""
 
-import functools
 import logging
 import time
 from dataclasses import dataclass
 
 from cipherloop_core.errors import WriteError
-from encrypted_runtime.crypto.registry import open_scheme
-from encrypted_runtime.crypto.scheme import Scheme
-from encrypted_runtime.crypto.screening import SEAL_VERSION, MalformedError
-from encrypted_runtime.link import setup_codec as codec
+from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.link.messages import Kind, Message, VersionError
-from encrypted_runtime.server.evaluator import Evaluator
+from encrypted_runtime.server.engines import READY, Engine, engine_for
 from encrypted_runtime.server.provisioned import Provisioned
 
 log = logging.getLogger("cipherloop.server")
@@ -21,9 +17,7 @@ log = logging.getLogger("cipherloop.server")
 class _ServedPlant:
     """`reply` answers the message before `step`, and is sent again if that one is repeated."""
 
-    scheme: Scheme
-    evaluator: Evaluator
-    batches: int
+    engine: Engine
     epoch: int
     step: int
     reply: bytes
@@ -39,7 +33,6 @@ class Dispatcher:
         self._provisioned = provisioned
         self._max_plants, self._idle_s = max_plants, idle_s
         self._served: dict[bytes, _ServedPlant] = {}
-        self._scheme = functools.lru_cache(8)(open_scheme)
         self.refused = 0
 
     def answer(self, plant: bytes, data: bytes) -> bytes | None:
@@ -70,7 +63,7 @@ class Dispatcher:
         """Use the time until this plant's next measurement."""
         try:
             if served := self._served.get(plant):
-                served.evaluator.prepare()
+                served.engine.prepare()
         except Exception:  # Likewise.
             del self._served[plant]
 
@@ -94,9 +87,9 @@ class Dispatcher:
         else:
             served = None
         if message.kind in (Kind.SETUP, Kind.RESUME):
-            if served is None:
-                self._start(plant, message)
-            return Message(Kind.READY, message.epoch, message.step, [SEAL_VERSION.encode()]).pack()
+            served = served or self._start(plant, message)
+            ready = served.engine.ready if served else READY
+            return Message(Kind.READY, message.epoch, message.step, ready).pack()
         if message.kind == Kind.BYE and served:
             del self._served[plant]
             log.info("plant %s left", _name(plant))
@@ -105,47 +98,26 @@ class Dispatcher:
         if served is None or message.step > served.step:
             return Message(Kind.FORGOTTEN, message.epoch, message.step).pack()
         if message.step == served.step:
-            if len(message.parts) != served.batches:
-                raise MalformedError("the step has the wrong number of ciphertexts")
-            scheme = served.scheme
-            results = served.evaluator.step([scheme.from_bytes(part) for part in message.parts])
-            parts = [scheme.to_bytes(result) for result in results]
+            parts = served.engine.step(message.parts)
             served.reply = Message(Kind.RESULT, message.epoch, message.step, parts).pack()
             served.step += 1
         return served.reply if message.step == served.step - 1 else None
 
-    def _start(self, plant: bytes, message: Message) -> None:
-        known = plant in self._served
+    def _start(self, plant: bytes, message: Message) -> _ServedPlant | None:
+        known = self._served.get(plant)
         if not known and len(self._served) >= self._max_plants:
             raise MalformedError(
                 f"the server already runs its limit of {self._max_plants} plant(s)"
             )
-        parts = message.parts
-        if message.kind == Kind.RESUME:
-            if self._provisioned is None:
-                raise MalformedError("it holds no provisioned controller")
-            parts = codec.resumed(
-                self._provisioned.name, self._provisioned.parts, parts, message.step
-            )
-        description = codec.describe(parts)
-        scheme = self._scheme(description.parameters)
-        evaluator = Evaluator(codec.decode(description, parts, scheme.from_bytes), scheme)
+        engine = engine_for(message, known.engine if known else None, self._provisioned)
+        if engine is None:
+            return None
         self._served[plant] = _ServedPlant(
-            scheme,
-            evaluator,
-            description.layout.batches,
-            message.epoch,
-            message.step,
-            b"",
-            time.monotonic(),
+            engine, message.epoch, message.step, b"", time.monotonic()
         )
         if not known:
-            log.info(
-                "plant %s joined: %s, ring degree %d",
-                _name(plant),
-                description.scheme.upper(),
-                description.ring_degree,
-            )
+            log.info("plant %s joined: %s", _name(plant), engine.about)
+        return self._served[plant]
 
 
 def _name(plant: bytes) -> str:

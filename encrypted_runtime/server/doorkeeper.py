@@ -4,6 +4,7 @@ import hmac
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 import zmq
@@ -18,14 +19,17 @@ _COMPLAIN_EVERY_S = 30.0
 
 
 class Authenticator:
-    """Admits one public key. Without it ZeroMQ admits any client that knows the server's.
+    """Admits these public keys. Without it ZeroMQ admits any client that knows the server's.
 
     It answers ZeroMQ's authentication requests (RFC 27) in a plain thread. The one of pyzmq needs
-    an event loop that Windows does not have by default.
+    an event loop that Windows does not have by default. Each message then carries the index of its
+    sender's key, as its "User-Id".
     """
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], public_key: bytes) -> None:
-        self._key, self._stopping = z85.decode(public_key), threading.Event()
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], public_keys: Sequence[bytes]
+    ) -> None:
+        self._keys, self._stopping = [*map(z85.decode, public_keys)], threading.Event()
         # It stays bound if the thread dies, so that no one is admitted then.
         self._socket = context.socket(zmq.REP)
         self._socket.linger, self._socket.rcvtimeo = 0, 50
@@ -52,8 +56,9 @@ class Authenticator:
             self.failure = error
 
     def _answer(self, request: list[bytes]) -> None:
-        known = request[5] == b"CURVE" and hmac.compare_digest(request[6], self._key)
-        self._socket.send_multipart([*request[:2], b"200" if known else b"400", b"", b"", b""])
+        keys = enumerate(self._keys if request[5] == b"CURVE" else ())
+        user = b"".join(b"%d" % i for i, key in keys if hmac.compare_digest(request[6], key))
+        self._socket.send_multipart([*request[:2], b"200" if user else b"400", b"", user, b""])
 
 
 class Reaper:

@@ -1,11 +1,14 @@
-"""An evaluator in the plant side's own process, whose messages hold objects rather than bytes."""
+"""An evaluator in the plant side's own process."""
 
 from encrypted_runtime.crypto.scheme import Scheme
 from encrypted_runtime.link.messages import Kind, Message
+from encrypted_runtime.server.engines import READY, Engine, engine_for
 from encrypted_runtime.server.evaluator import Evaluator
 
 
 class InProcess:
+    """Its messages hold objects rather than bytes."""
+
     _evaluator: Evaluator
 
     def __init__(self, scheme: Scheme) -> None:
@@ -21,3 +24,24 @@ class InProcess:
 
     def prepare(self) -> None:
         self._evaluator.prepare()
+
+
+class InProcessEngine:
+    """For a scheme whose messages are bytes anyway."""
+
+    def __init__(self) -> None:
+        self._engine: Engine | None = None
+        self._epoch = 0
+
+    def answer(self, message: Message) -> Message:
+        if message.epoch != self._epoch:
+            self._engine, self._epoch = engine_for(message, self._engine, None), message.epoch
+        engine = self._engine
+        if message.kind != Kind.STEP:
+            return Message(Kind.READY, self._epoch, message.step, engine.ready if engine else READY)
+        assert engine
+        return Message(Kind.RESULT, self._epoch, message.step, engine.step(message.parts))
+
+    def prepare(self) -> None:
+        if self._engine:
+            self._engine.prepare()

@@ -14,10 +14,11 @@ from encrypted_runtime.link.messages import MAX_MESSAGE_BYTES
 from encrypted_runtime.link.tcp import keep_alive
 from encrypted_runtime.server.dispatcher import Dispatcher, log
 from encrypted_runtime.server.doorkeeper import Authenticator, Reaper
+from encrypted_runtime.server.hub import Hub
 from encrypted_runtime.server.options import Serving
 from encrypted_runtime.server.provisioned import load_provisioned
 
-_TICK_S = 0.1
+_TICK_S, _MORE = 0.1, int(zmq.SNDMORE)
 # A plant that waits on a slow reply says something at least every second.
 _LEAST_SILENCE_S = 3.0
 
@@ -34,10 +35,13 @@ class Server:
         credentials = load_credentials(options.keys, "server")
         listen, provisioned = checked_address(options.listen, True), load_provisioned(options.keys)
         self._dispatcher = Dispatcher(options.max_plants, options.idle_s, provisioned)
+        parties = provisioned.parties if provisioned else ()
+        share = provisioned.share if provisioned and parties else None
+        self._hub = share and Hub(share, len(parties) - 1)
         # What is not a host's name is left to ZeroMQ: a star, or an interface.
         number = listen if "//*" in listen else next(iter(resolved(listen)), listen)
         self._stopping, self._context = threading.Event(), zmq.Context()
-        self._authenticator = Authenticator(self._context, credentials.peer_public_key)
+        self._authenticator = Authenticator(self._context, parties or [credentials.peer_public_key])
         socket = self._socket = self._context.socket(zmq.ROUTER)
         socket.curve_secretkey, socket.curve_server = credentials.secret_key, True
         socket.maxmsgsize, socket.rcvhwm, socket.sndhwm = MAX_MESSAGE_BYTES + 64, 4, 8
@@ -61,23 +65,37 @@ class Server:
 
     def run(self) -> None:
         """Serve until `stop` is called."""
-        dispatcher, socket, swept_at = self._dispatcher, self._socket, 0.0
+        swept_at = 0.0
         while not self._stopping.is_set():
             if time.monotonic() - swept_at > _TICK_S:
                 self._sweep()
                 swept_at = time.monotonic()
             try:
-                plant, *frames = socket.recv_multipart()
+                peer = self._socket.recv()
             except zmq.Again:
                 continue
+            frame = last = self._socket.recv(copy=False)
+            while last.more:
+                last = self._socket.recv(copy=False)
             # ZeroMQ gives such a name to a connection that its plant has replaced with a new one.
-            if plant.startswith(b"\0"):
-                continue
-            if reply := dispatcher.answer(plant, frames[0] if len(frames) == 1 else b""):
-                # A ROUTER never blocks: it drops what a plant does not read.
-                socket.send_multipart([plant, reply])
-            dispatcher.prepare(plant)
-        log.info("stopped; %d message(s) were refused", dispatcher.refused)
+            if not peer.startswith(b"\0"):
+                self._serve(peer, frame, frame.bytes if last is frame else b"")
+        log.info("stopped; %d message(s) were refused", (self._hub or self._dispatcher).refused)
+
+    def _serve(self, peer: bytes, frame: zmq.Frame, data: bytes) -> None:
+        if self._hub:
+            for to, message in self._hub.answers(int(frame["User-Id"]), peer, data):
+                self._send(to, message)
+            self._hub.prepare()
+            return
+        if reply := self._dispatcher.answer(peer, data):
+            self._send(peer, reply)
+        self._dispatcher.prepare(peer)
+
+    def _send(self, peer: bytes, data: bytes) -> None:
+        """A ROUTER never blocks: it drops what a plant does not read."""
+        self._socket.send(peer, _MORE)
+        self._socket.send(data)
 
     def _sweep(self) -> None:
         if not self._authenticator.alive:

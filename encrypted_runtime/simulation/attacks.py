@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 from cipherloop_core.arrays import as_number, as_positive, per_signal
 from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.schema import Schema
-from encrypted_runtime.crypto.parameters import STATE_UNIT
-from encrypted_runtime.crypto.scheme import Ciphertext, Scheme, new_ciphertext
 from encrypted_runtime.planning.program import Program
 from encrypted_runtime.simulation.figures import AttackOutcome
+from encrypted_runtime.simulation.tampering import Tools
 from plants import Plant
 
 _LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
@@ -26,48 +25,35 @@ _LARGEST_DENOMINATOR, _MOST_REPLAYED = 10**6, 20_000
 class Reply:
     """One step's encrypted result, which an attack can change and keep, but not read."""
 
-    _parts: Sequence[Ciphertext] = field(repr=False)
-    _scheme: Scheme = field(repr=False)
+    _parts: Sequence[Any] = field(repr=False)
+    _tools: Tools = field(repr=False)
     _program: Program = field(repr=False)
     # What it is still to be multiplied by.
     _factor: Fraction = Fraction(1)
 
     def plus(self, bias: ArrayLike) -> "Reply":
         """The reply that gives this much more ``u``: one number, or one for each input."""
-        program, scheme, modulus = self._program, self._scheme, float(self._scheme.modulus)
-        output = program.ports.output
+        program, tools, output = self._program, self._tools, self._program.ports.output
         values = np.linalg.pinv(output) @ per_signal("the bias", bias, len(output), "input")
-        values = np.fmod(values * program.scales.result * program.reply_factor, modulus)
-        values = np.rint(values - modulus * np.rint(values / modulus))[:, None]
-        parts = self._multiplied()
-        for part, term in zip(parts, program.layout.pack_results(values), strict=True):
-            # The encoder takes only a share of the modulus.
-            share = scheme.encode(np.floor(term / STATE_UNIT))
-            for plain in (*[share] * STATE_UNIT, scheme.encode(term % STATE_UNIT)):
-                scheme.ops.add_plain_inplace(part, plain)
-        return Reply(parts, scheme, program)
+        values = values * program.scales.result * program.reply_factor
+        return Reply(
+            tools.shifted(tools.multiplied(self._parts, self._factor), values), tools, program
+        )
 
     def times(self, factor: float) -> "Reply":
         """The reply times a whole number other than 0. A ciphertext cannot be divided."""
         total = self._factor * _fraction(factor)
-        if total.denominator != 1 or not total:
+        if not (self._tools.divides or total.denominator == 1) or not total:
             raise InputError(
                 f"a reply cannot be multiplied by {factor}. Give a whole number, not 0."
             )
-        return Reply(self._parts, self._scheme, self._program, total)
+        return Reply(self._parts, self._tools, self._program, total)
 
-    def ciphertexts(self) -> Sequence[Ciphertext]:
+    def ciphertexts(self) -> Sequence[Any]:
         """For cipherloop's own use: what the actuator is given."""
-        return self._parts if self._factor == 1 else self._multiplied()
-
-    def _multiplied(self) -> list[Ciphertext]:
-        plain = self._scheme.encode(np.array([float(abs(self._factor))]))
-        parts = [new_ciphertext() for _ in self._parts]
-        for old, new in zip(self._parts, parts, strict=True):
-            self._scheme.ops.multiply_plain(old, plain, new)
-            if self._factor < 0:
-                self._scheme.ops.negate_inplace(new)
-        return parts
+        return (
+            self._parts if self._factor == 1 else self._tools.multiplied(self._parts, self._factor)
+        )
 
 
 Tamper: TypeAlias = Callable[[float, Reply], Reply]
@@ -94,17 +80,15 @@ class Attacker:
                 raise InputError("the attack is called with (time_s, reply). Take both.") from None
         self._tamper = attack if callable(attack) else self._read(attack, plant)
 
-    def on_the_way(
-        self, scheme: Scheme, program: Program, parts: Sequence[Ciphertext]
-    ) -> Sequence[Ciphertext]:
-        honest = Reply(parts, scheme, program, Fraction(self.reply_factor))
+    def on_the_way(self, tools: Tools, program: Program, parts: Sequence[Any]) -> Sequence[Any]:
+        honest = Reply(parts, tools, program, Fraction(program.reply_factor))
         reply = self._tamper(self._step * self._period_s, honest)
         if not isinstance(reply, Reply):
             raise InputError(f"the attack returned {reply!r}. Return a Reply, changed or not.")
         if reply is not honest and self.began is None:
             self.began = self._step
         self._step += 1
-        return reply.ciphertexts()
+        return tools.in_place_of(parts, reply.ciphertexts())
 
     def outcome(self, caught_at: int | None) -> AttackOutcome:
         began_s, caught_s = (

@@ -10,7 +10,6 @@ import numpy as np
 
 from cipherloop_core.errors import WriteError
 from cipherloop_core.threads import one_thread
-from encrypted_runtime.crypto.registry import open_scheme
 from encrypted_runtime.link.errors import LinkError
 from encrypted_runtime.link.session import closed_on_failure
 from encrypted_runtime.loop.conditions import LATE, Conditions
@@ -21,14 +20,15 @@ from encrypted_runtime.planning.plan import plan_of
 from encrypted_runtime.plant_side.link_trial import tried_link
 from encrypted_runtime.plant_side.live import Driven
 from encrypted_runtime.plant_side.paced import PacedStepper
-from encrypted_runtime.plant_side.ranges import RangeError
-from encrypted_runtime.plant_side.stepper import EncryptedStepper, under_fresh_keys
+from encrypted_runtime.plant_side.ranges import ImplausibleError, RangeError
+from encrypted_runtime.plant_side.stepper import RESTARTED, EncryptedStepper, under_fresh_keys
 from encrypted_runtime.plant_side.timing import Pacer
 from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.links import foresee
 from encrypted_runtime.simulation.lockstep import Lockstep, require_recordable
 from encrypted_runtime.simulation.options import Conduct
 from encrypted_runtime.simulation.result import Run, RunInterrupted, RunStoppedError
+from encrypted_runtime.simulation.tampering import tools_for
 from encrypted_runtime.simulation.verdict import Judge
 from plants import Plant
 from synthesis import Controller
@@ -45,7 +45,7 @@ def execute(
     require_recordable(conditions, 2 + bool(controller.original), how.record_states)
     attacker = None if how.attack is None else Attacker(how.attack, model)
     goal = replace(goal, reply_factor=attacker.reply_factor) if attacker else goal
-    room = _DAMAGE_ROOM if attacker and not goal.monitor else 1
+    room = _DAMAGE_ROOM if attacker and not (goal.monitor or goal.is_stream) else 1
     ahead = foresee(model, controller, conditions, goal, how, room)
     program, unbounded, conditions = ahead.program, ahead.unbounded, ahead.conditions
     judge = Judge(model, controller, conditions, ahead.verdict)
@@ -58,9 +58,7 @@ def execute(
     doomed = unbounded in (FALLS, UNSTABLE)
     with closing(PacedStepper(stepper, ahead.pace) if ahead.pace else stepper) as driven:
         if attacker:
-            stepper.on_the_way = partial(
-                attacker.on_the_way, open_scheme(program.parameters), program
-            )
+            stepper.on_the_way = partial(attacker.on_the_way, tools_for(program), program)
         loops, lead = _loops(controller, conditions, driven, how)
         lockstep = Lockstep(conditions, loops, how.record_states, how.trajectory_file, lead)
         if how.on_start:
@@ -81,6 +79,8 @@ def execute(
                     stopped = f"{reason}. Before that, {lost}"
                 elif caught := bool(attacker and attacker.began is not None and not doomed):
                     stopped = f"the attack was caught, and the run {reason}. It was not applied."
+                elif program.is_stream and isinstance(error, ImplausibleError):
+                    stopped = f"{reason}. It was not applied. Check the server."
                 else:
                     stopped = judge.after_a_stop(loops[0], unbounded, reason, bool(how.remote))
             except (LinkError, WriteError) as error:
@@ -96,6 +96,9 @@ def execute(
         *_remarks(loops[0], conditions),
     )
     remarks += (narrow,) if narrow else ()
+    remarks += (f"{RESTARTED}. That happened {stepper.restarts:,} time(s).",) * bool(
+        stepper.restarts
+    )
     if ahead.pace and how.network is not None:
         remarks += ("the real link took the place of the simulated network.",)
     run = Run(

@@ -15,6 +15,8 @@ from encrypted_runtime.simulation.waiting import Waiting
 from plants import Plant
 from synthesis import Controller
 
+_QUICKER = {"bfv": "use CKKS", "ckks": "relax the tolerance", "stream": "use a faster computer"}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trajectory:
@@ -175,7 +177,7 @@ class RunRecord:
             notes.append(
                 f"the sampling period of {period_ms:.3g} ms cannot be kept on this machine: one "
                 f"step in a hundred takes {self.step_ms.p99:.3g} ms or more. Sample more slowly, "
-                f"or {'use CKKS' if self.plan.scheme == 'bfv' else 'relax the tolerance'}."
+                f"or {_QUICKER[self.plan.scheme]}."
             )
         if self.missed_deadlines:
             notes.append(
@@ -193,6 +195,7 @@ class RunRecord:
             "generic",
             "hide_state_matrix",
             "monitor",
+            "verified",
             "distrust_server",
             "ring_degree",
             "modulus_bits",

@@ -38,7 +38,12 @@ def plot_run(run: RunRecord) -> Figure:
     draw_error(error_axes, run)
     figure.axes[1].legend(frameon=False, fontsize="small")
     title = f"{title_text(run.plant.name)}, order {run.controller.order} controller"
-    figure.suptitle(f"{title} on {run.plan.scheme.upper()} ciphertexts", parse_math=False)
+    how = (
+        "as an encrypted stream"
+        if run.plan.verified
+        else f"on {run.plan.scheme.upper()} ciphertexts"
+    )
+    figure.suptitle(f"{title} {how}", parse_math=False)
     return figure
 
 

@@ -2,8 +2,8 @@
 
     z0 = A z0 + g * m + sum of w1        tag0 = A tag0 + M * m + sum of w2
 
-No word of a reply, of ``z0`` or of ``tag0`` ever leaves this file, in an error or otherwise: a
-refused ``v`` and its tag would give ``alpha`` away.
+A refused ``v``, a tag, ``z0`` and ``tag0`` never leave this file, in an error or otherwise. They
+would give away ``alpha``, or a signal.
 """
 
 import math
@@ -90,7 +90,7 @@ class Actuator:
                 raise BeyondRangeError(row)
         return results
 
-    def pass_over(self, reply: bytes, instead: Sequence[int] | None = None) -> None:
+    def pass_over(self, reply: bytes, instead: Sequence[int] | None = None) -> list[int]:
         """Check a step that is not applied, and perhaps go on as if it had given other results.
 
         That is how a session is brought to a given state: it needs ``alpha``, and no gain.
@@ -100,6 +100,7 @@ class Actuator:
             changes = [wanted - result for wanted, result in zip(instead, results, strict=True)]
             for prime, alpha, law in self._lanes:
                 law.recirculate([part * each % prime for each in changes for part in (1, alpha)])
+        return results
 
     def _verified(self, reply: bytes) -> list[int]:
         # It stays closed unless all goes well.

@@ -8,6 +8,7 @@ Each array has a first axis for the primes, and is as `Filter` takes it. No shar
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,8 @@ class ServerShare:
 @dataclass(frozen=True, eq=False)
 class SensorShare:
     """`gains` holds its own channels of ``p`` and ``q``. `provision` is the dealing's name."""
+
+    PARTS: ClassVar[int] = 5
 
     shape: Shape
     provision: bytes

@@ -104,6 +104,8 @@ def _network(run: Run) -> str:
 
 
 def _dishonest(run: Run) -> str:
+    if run.plan.verified:
+        return "A dishonest server can stop or delay this loop, but cannot change an input."
     if run.plan.monitor and (run.unbounded or run.plan.worst_case_error is None):
         return (
             "A dishonest server can disturb each input slightly. What that adds up to has no bound."

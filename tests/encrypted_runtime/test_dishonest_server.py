@@ -214,7 +214,9 @@ def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_de
         signals, results = map(tuple, np.split(corners, [layout.channels], axis=1))
         past = Past(1000, signals, results)
         stepper = under_fresh_keys(program, rest, None, past)
-        replies = stepper.session.step(1000, stepper.sensor.encrypt(signals[-1]), None, None)
+        replies = stepper.session.step(
+            1000, partial(stepper.sensor.encrypt, signals[-1]), None, None
+        )
         expected = past.next_results(program.recurrence, signals[-1])
         decrypted = stepper.actuator.decrypt(replies)
         assert decrypted == pytest.approx(expected, abs=1e-3 * program.ranges[-1])

@@ -4,6 +4,7 @@ import heapq
 import itertools
 import random
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -116,5 +117,6 @@ def test_a_session_sets_a_forgetful_evaluator_up_again_whatever_the_parts_are():
     session.set_up(Kind.SETUP, ["first"], 0)
     session.await_ready()
     far_end.known = None
-    assert session.step(0, [1, 2], lambda: session.set_up(Kind.SETUP, ["again"], 0), None) == [2, 1]
+    again = partial(session.set_up, Kind.SETUP, ["again"], 0)
+    assert session.step(0, lambda: [1, 2], again, None) == [2, 1]
     assert (greetings, session.rebuilds) == ([["first"], ["again"]], 1)
