@@ -20,6 +20,7 @@ COMMANDS = {
     **dict.fromkeys(("keygen", "serve"), "serve"),
     "provision": "provision",
     **dict.fromkeys(("bridge", "retune"), "rig"),
+    **dict.fromkeys(("sense", "actuate"), "parties"),
     "sweep": "sweep",
     "bench": "bench",
 }

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from encrypted_runtime.deployment.attendant import Attendant
 
 Server = Annotated[str, typer.Option(metavar="tcp://HOST:PORT", help="The server.")]
+Baud = Annotated[int, typer.Option(metavar="RATE", help="The port's speed.")]
+LineEnd = Annotated[str, typer.Option(metavar="lf|crlf|cr", help="What ends an answer.")]
 
 
 @flags_of(Tracing)
@@ -30,14 +32,12 @@ def bridge(
         str | None,
         typer.Option(metavar="URL", help="A serial port, instead of standard input and output."),
     ] = None,
-    baud: Annotated[int, typer.Option(metavar="RATE", help="The port's speed.")] = 115_200,
+    baud: Baud = 115_200,
     listen: Annotated[
         str | None,
         typer.Option(metavar="tcp://HOST:PORT", help="Let the rig connect here instead."),
     ] = None,
-    line_end: Annotated[
-        str, typer.Option(metavar="lf|crlf|cr", help="What ends an answer.")
-    ] = "lf",
+    line_end: LineEnd = "lf",
     width: Annotated[
         int | None, typer.Option(metavar="BYTES", help="Pad every answer to this size.")
     ] = None,
