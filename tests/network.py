@@ -132,6 +132,7 @@ class Tunnel:
 
     def __init__(self, server=None, rate=None):
         self.server, self.rate, self.accepted, self.ended_by_server = server, rate, 0, 0
+        self.carried = 0
         self._listener, self._done = sockets.create_server(("127.0.0.1", 0)), threading.Event()
         self.address, self._mute_until = f"tcp://127.0.0.1:{self._listener.getsockname()[1]}", 0
         self._threads, self._ends = [threading.Thread(target=self._accept)], []
@@ -172,6 +173,7 @@ class Tunnel:
                 if not (data := source.recv(1024 if self.rate else 65536)):
                     self.ended_by_server += from_server
                     break
+                self.carried += len(data)
                 time.sleep(len(data) / self.rate if self.rate else 0)
                 if number > self._mute_until:
                     sink.sendall(data)

@@ -89,8 +89,7 @@ class Sensing:
     def _wait(self, keep_from: int | None, wait_s: float = _ASK_EVERY_S) -> None:
         """The server may yet start from the step that it was last told, so that one is kept."""
         time.sleep(wait_s)
-        while len(self._waiting) < MOST_WAITING and self._read(0):
-            pass
+        self._read_all()
         fresh = self._fresh()
         keep_from = (fresh.step if fresh else NO_STEP) if keep_from is None else keep_from
         while self._waiting and self._waiting[0].step < keep_from:
@@ -114,6 +113,10 @@ class Sensing:
         """Whether the rig goes on in real time. A simulator waits, or sends its lines at once."""
         w = self._waiting
         return len(w) > 1 and w[-1].read_at - w[-2].read_at > self._side.period_s / 2
+
+    def _read_all(self) -> None:
+        while len(self._waiting) < MOST_WAITING and self._read(0):
+            pass
 
     def _read(self, wait_s: float) -> bool:
         """Whether there was a line."""
@@ -143,6 +146,8 @@ class Sensing:
         party, waiting, clock = self._party, self._waiting, ActuatorClock(sensor.session_key)
         clock.hear(beacon, party.now())
         self._is_bound, owed_at = True, party.now()
+        # The lines that came while the server kept it waiting show whether the rig has moved on.
+        self._read_all()
         if not waiting or waiting[0].step > first_step:
             raise SessionEnded(f"this sensor does not have step {first_step}")
         self._news.going(f"in a session from step {first_step}")

@@ -113,7 +113,7 @@ def test_a_plant_that_cannot_be_stabilised(cli, write):
     ("line", "status", "message"),
     [
         ("tolerence = 0.1", 2, "[encryption]: unknown key 'tolerence'. Did you mean 'tolerance'?"),
-        ('scheme = "rsa"', 2, "'ckks' or 'bfv'"),
+        ('scheme = "rsa"', 2, "'ckks', 'bfv' or 'stream'"),
         ("tolerance = -1", 2, "above zero"),
         ("tolerance = 1e-14", 1, "out of reach"),
     ],

@@ -149,7 +149,7 @@ def test_bad_attacks(options, message):
         simulate(LAG, PI, steps=3, reference=1, **options)
 
 
-def test_the_built_in_attack_meets_three_set_ups(cli):
+def test_the_built_in_attack_meets_each_set_up(cli):
     compared = dict(scenarios.load_scenario("dc-motor-attack").run().details.compared)
     distrusted, monitored, unmonitored = (
         compared[k] for k in ("distrusted", "monitored", "unmonitored")
@@ -162,8 +162,9 @@ def test_the_built_in_attack_meets_three_set_ups(cli):
         < 1
         < unmonitored.max_input_error
     )
+    assert compared["stream"].attack.caught_s == compared["stream"].attack.began_s
     outcome = cli("run", "dc-motor-attack", "--out", "o")
-    assert (outcome.status, outcome.out.count("caught at")) == (0, 4)
+    assert (outcome.status, outcome.out.count("caught at")) == (0, 5)
     assert json.loads(Path("o/summary.json").read_text())["attack"]["began_s"] == 4
     assert "was caught, and the input left the tolerance" in Path("o/report.html").read_text()
 
