@@ -18,6 +18,8 @@ from encrypted_runtime.simulation.options import Conduct
 from scenarios.paper_stabilization import INITIAL_POLES
 
 _SHORT_STEPS = 100
+# Over so many steps, a stream's blocks have their due share.
+STREAM_STEPS = 60_000
 _PENDULUM = Goal(tolerance=0.02)
 
 
@@ -30,10 +32,10 @@ class Case:
     order: int = 0
     loops: int = 1
 
-    def run(self, steps: int) -> tuple[Run, float]:
-        """The run and its seconds: planning, keys, both loops and the record, not the design."""
+    def loop(self) -> tuple[plants.Plant, synthesis.Controller, list[float]]:
+        """With the plant's initial state."""
         if self.order:
-            plant, state, spread = plants.built_in("dc-motor"), [1.0, 0.0], None
+            plant, state = plants.built_in("dc-motor"), [1.0, 0.0]
             taps = np.hanning(self.order + 2)[1:-1]
             denominator = [1, -1] + [0] * (self.order - 1)
             controller = synthesis.error_transfer_function(
@@ -41,10 +43,15 @@ class Case:
             )
         else:
             plant, state = plants.cart_pendulum(), [0, 0, 0.1, -0.1]
-            spread = [0, 0, 0.02 * (self.loops > 1), 0]
             controller = synthesis.stabilize(
                 plant, method="paper", initial_poles=INITIAL_POLES
             ).controller
+        return plant, controller, state
+
+    def run(self, steps: int) -> tuple[Run, float]:
+        """The run and its seconds: planning, keys, both loops and the record, not the design."""
+        plant, controller, state = self.loop()
+        spread = [0, 0, 0.02, 0] if self.loops > 1 else None
         how = Conduct(steps=steps, initial_state=state, initial_spread=spread, loops=self.loops)
         conditions = Conditions.of(plant, 1, how)
         start = time.perf_counter()
@@ -64,8 +71,8 @@ class Measurement:
     memory_mb: float
 
     def cells(self) -> tuple[str, ...]:
-        times = (f"{self.step_ms:.2f}", f"{self.round_trips:.1f}", f"{self.latency_ms:.2f}")
-        sizes = (str(self.ring_degree), f"{self.bytes_per_step / 1e3:.0f}")
+        times = (f"{self.step_ms:.2f}", f"{self.round_trips:.2f}", f"{self.latency_ms:.2f}")
+        sizes = (str(self.ring_degree), f"{self.bytes_per_step / 1e3:.3g}")
         return (*times, *sizes, f"{self.error:.1e}", f"{self.bound:.1e}", f"{self.memory_mb:.0f}")
 
 
@@ -79,11 +86,18 @@ def tables() -> dict[str, list[Case]]:
         for mode in ("recursive", "reencrypt")
         for hidden in (True, False)
     ]
+    schemes += [
+        Case(f"stream, {mode}", replace(_PENDULUM, scheme="stream", mode=mode))
+        for mode in ("recursive", "reencrypt")
+    ]
     unpacked = replace(_PENDULUM, packed=False)
     orders = [
         Case(f"order {order}, {name}", replace(goal, tolerance=1e-3), order)
         for name, goal in (("packed", _PENDULUM), ("a product for each gain", unpacked))
         for order in (4, 8, 16, 32, 64)
+    ]
+    orders += [
+        Case(f"order {n}, stream", Goal(tolerance=1e-3, scheme="stream"), n) for n in (8, 64, 256)
     ]
     return {
         "Schemes and modes": [*schemes, Case("CKKS, a product for each gain", unpacked)],
@@ -102,6 +116,7 @@ def measure(case: Case, seconds: float, repeats: int) -> Measurement:
     run, short_s = case.run(_SHORT_STEPS)
     # The difference has to stand well clear of the time that planning takes.
     extra = int(1e3 * max(seconds, 2 * short_s) / run.step_ms.median)
+    extra = max(extra, STREAM_STEPS * case.goal.is_stream)
     costs, ratios = [], []
     for _ in range(repeats):
         before, (_, short_s) = round_trip_s(200), case.run(_SHORT_STEPS)

@@ -16,6 +16,9 @@ def bench(
     endurance: Annotated[
         int | None, typer.Option(metavar="STEPS", help="Instead, make one run of this length.")
     ] = None,
+    commands: Annotated[
+        bool, typer.Option("--commands", help="Instead, time whole commands and a rig's rates.")
+    ] = False,
 ) -> None:
     """Measure what an encrypted step costs on this machine. Takes a few minutes."""
     from concurrent.futures import ProcessPoolExecutor
@@ -28,6 +31,8 @@ def bench(
     print(
         f"One round trip (CKKS encode, encrypt, decrypt, decode): {1e3 * round_trip_s(2000):.3f} ms"
     )
+    if commands:
+        return _whole_commands(quick)
     # A new process for each case, so that its peak memory is its own.
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         for title, cases in tables().items():
@@ -39,3 +44,13 @@ def bench(
                     rows.append((case.label, *job.result().cells()))
             print()
             show_table(rows, (title, *_HEADER))
+
+
+def _whole_commands(quick: bool) -> None:
+    from cipherloop.whole_commands import command_rows, rig_rows
+
+    for title, rows in (("commands", command_rows), ("rigs", rig_rows)):
+        with progress_bar(title) as progress:
+            header, *figures = rows(quick, progress)
+        print()
+        show_table(figures, header)
