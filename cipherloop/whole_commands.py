@@ -30,7 +30,7 @@ _Progress: TypeAlias = Callable[[int, int], None]
 _COMMAND = [sys.executable, "-m", "cipherloop"]
 # The short run is long enough for its plots to cost what the long one's do.
 _SHORT_STEPS, _CIPHERTEXT_STEPS = 3000, 6000
-_RATES_HZ = (250, 500, 1000, 1500, 2000, 3000, 4000)
+_RATES_HZ = (500, 750, 1000, 1250, 1500, 2000)
 
 
 def command_rows(quick: bool, progress: _Progress) -> _Rows:
@@ -52,11 +52,11 @@ def command_rows(quick: bool, progress: _Progress) -> _Rows:
 
 
 def rig_rows(quick: bool, progress: _Progress) -> _Rows:
-    rows: _Rows = [("A stream through bridge and serve", "late steps", "with a deadline")]
+    rows: _Rows = [("A stream through bridge and serve", "late", "late with a deadline", "held")]
     for rate_hz in _RATES_HZ:
         progress(len(rows) - 1, len(_RATES_HZ))
-        steps = min(10 * rate_hz, STREAM_STEPS) if quick or rate_hz < 1000 else STREAM_STEPS
-        shares = [_late_share(rate_hz, steps, paced) for paced in (False, True)]
+        steps = 10 * rate_hz if quick else STREAM_STEPS
+        shares = [_late_shares(rate_hz, steps, False)[0], *_late_shares(rate_hz, steps, True)]
         rows.append((f"{rate_hz:,} Hz, {steps:,} steps", *(f"{share:.2%}" for share in shares)))
     return rows
 
@@ -123,7 +123,7 @@ def _traffic(case: Case, steps: int) -> tuple[float, int]:
     return meter.of_steps / steps, meter.of_setups
 
 
-def _late_share(rate_hz: float, steps: int, paced: bool) -> float:
+def _late_shares(rate_hz: float, steps: int, paced: bool) -> tuple[float, float]:
     """A step is late unless its own input is back when the next sample is due. After a stall the
     rig catches up, so every sample that fell due meanwhile is late too.
 
@@ -143,13 +143,14 @@ def _late_share(rate_hz: float, steps: int, paced: bool) -> float:
             # The first line waits for the bridge to start.
             os.write(bridge.stdin.fileno(), b"0\n")
             bridge.stdout.readline()
-            late, due = 0, time.perf_counter() + 0.1
+            late, held, due = 0, 0, time.perf_counter() + 0.1
             for step in range(steps):
                 time.sleep(max(due - time.perf_counter(), 0))
                 os.write(bridge.stdin.fileno(), b"%d:0.000000\n" % step)
                 is_own, due = b";ok" in bridge.stdout.readline(), due + period_s
                 late += not is_own or time.perf_counter() > due
-    return late / steps
+                held += not is_own
+    return late / steps, held / steps
 
 
 @contextmanager

@@ -46,7 +46,7 @@ class Checking:
         self.invitations = self.actuator.invitations[: -1 if provision.sensor else None]
         offered = self.actuator.offer, self.actuator.invitations[-1]
         self.own, self.records = (
-            provision.sensor and Sensor(provision.sensor, *offered),
+            Sensor(provision.sensor, *offered) if provision.sensor else None,
             list[bytes](),
         )
         references = len(self._terminals.rest.r)

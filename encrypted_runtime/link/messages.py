@@ -32,11 +32,14 @@ class Kind(enum.IntEnum):
     REPLIES = 11
 
 
+_KINDS = tuple(Kind)
+
+
 class VersionError(MalformedError):
     """The peer speaks another version of the protocol."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Message:
     """`epoch` counts the plant's setups, and `step` its steps since the start of the run.
 
@@ -61,7 +64,7 @@ class Message:
         if version != VERSION:
             raise VersionError(f"protocol versions {version} and {VERSION} differ")
         start = _HEADER.size + 4 * count
-        if kind >= len(Kind) or count > _MAX_PARTS or start > len(data):
+        if kind >= len(_KINDS) or count > _MAX_PARTS or start > len(data):
             raise MalformedError("the message's header is damaged")
         parts = []
         for length in struct.unpack_from(f"<{count}I", data, _HEADER.size):
@@ -69,4 +72,4 @@ class Message:
             start += length
         if start != len(data):
             raise MalformedError("the message's length is wrong")
-        return cls(Kind(kind), epoch, step, parts)
+        return cls(_KINDS[kind], epoch, step, parts)

@@ -43,6 +43,7 @@ class Connection:
     _descriptor: int | None
     _traffic: tcp.Traffic | None
     _moved_at: float
+    _wait_ms: int
 
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.address, self._credentials = address, credentials
@@ -62,7 +63,9 @@ class Connection:
         return True
 
     def receive(self, wait_s: float) -> bytes | None:
-        self._socket.rcvtimeo = int(1e3 * wait_s) + 1
+        if (wait_ms := int(1e3 * wait_s) + 1) != self._wait_ms:
+            self._socket.setsockopt(zmq.RCVTIMEO, wait_ms)
+            self._wait_ms = wait_ms
         try:
             return bytes(self._socket.recv())
         except zmq.Again:
@@ -179,5 +182,5 @@ class Connection:
         self._events = tcp.Events(own, _WATCHED | _FAILED | zmq.EVENT_HANDSHAKE_FAILED_AUTH)
         self._descriptor = self._traffic = None
         self._opened_at = self._moved_at = self._secured_at = time.monotonic()
-        self._secure = False
+        self._secure, self._wait_ms = False, -1
         own.connect(self._target)

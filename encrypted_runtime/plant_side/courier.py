@@ -7,9 +7,8 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from time import perf_counter
 from typing import Any
 
@@ -76,9 +75,9 @@ class Courier:
         with np.errstate(over="ignore", invalid="ignore"):
             while True:
                 try:
-                    with suppress(Empty):
-                        idle = self._halted or not (self._pipeline.is_busy or self._samples)
-                        if (order := self.orders.get(block=idle)) is None:
+                    idle = self._halted or not (self._pipeline.is_busy or self._samples)
+                    if idle or not self.orders.empty():
+                        if (order := self.orders.get()) is None:
                             break
                         self._obey(order)
                     if not self._halted:
@@ -139,9 +138,10 @@ class Courier:
         assert sample.signals is not None and sample.parts is not None
         self._submitted -= 1
         stepper.actuator.expect(sample.signals)
-        self._tell(stepper.conclude(sample.signals, sample.parts, answer.parts))
+        u = stepper.conclude(sample.signals, sample.parts, answer.parts)
         stepper.latency.add(perf_counter() - sample.taken_at)
         stepper.step_time.add(perf_counter() - start + sample.work_s)
+        self._tell(u)
         if stepper.change_key_if_due():
             self._submit_again(sealed=False)
 

@@ -53,6 +53,7 @@ class LiveController:
         self.waits_for_reset = True
         self._start_from: Array | None = None
         self._unsent = ~np.isin(np.arange(len(terminals.rest.r)), program.ports.references)
+        self._any_unsent = bool(self._unsent.any())
         # The latest steps with no fault between them, for a successor. A fleet keeps only the last.
         self._recent = deque[Moment](maxlen=MAX_CONTROLLER_ORDER + 2 if terminals.loops == 1 else 1)
         self._start_at(np.zeros((len(terminals.rest.u), terminals.loops)))
@@ -143,7 +144,7 @@ class LiveController:
         self._finalizer()
 
     def _sendable(self, references: Array) -> Array:
-        if references[self._unsent].any():
+        if self._any_unsent and references[self._unsent].any():
             raise InputError(
                 "a reference is not at rest, but its range is zero. Give reference_range."
             )

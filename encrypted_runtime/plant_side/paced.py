@@ -1,16 +1,12 @@
 """A controller that answers by a deadline, with the newest input that its link has brought."""
 
-import itertools
 import math
-import statistics
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from queue import Empty
 from time import perf_counter
-
-import numpy as np
 
 from cipherloop_core.arrays import Array
 from cipherloop_core.errors import InfeasibleError
@@ -24,8 +20,8 @@ from encrypted_runtime.plant_side.takeover import Moment
 _LAST_WAIT_S = 1.0
 # A recorded delay keeps this share of a period away from a deadline, so that a replay rounds alike.
 _CLEAR = 1e-3
-# The beat is judged from so many samples, and may be off the period by this factor.
-_BEATS, _OFF_BEAT = 10, 1.5
+# The beat is judged from so many gaps between samples, and may be off the period by this factor.
+_BEATS, _OFF_BEAT = 9, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +64,7 @@ class PacedStepper:
         self._stands_in, self._is_safe = True, True
         # When the held input's sample was taken; and the last sample whose input is not to be used.
         self._held_at, self._void = math.inf, -1
-        self._beats = deque[float](maxlen=_BEATS)
+        self._gaps, self._sampled_at = deque[float](maxlen=_BEATS), math.nan
 
     @property
     def age(self) -> int:
@@ -77,8 +73,7 @@ class PacedStepper:
     @property
     def beat_s(self) -> float | None:
         """The usual time between the latest samples."""
-        gaps = [later - earlier for earlier, later in itertools.pairwise(self._beats)]
-        return statistics.median(gaps) if len(gaps) > 2 else None
+        return sorted(self._gaps)[len(self._gaps) // 2] if len(self._gaps) > 2 else None
 
     @property
     def status(self) -> str:
@@ -92,7 +87,8 @@ class PacedStepper:
             raise InfeasibleError(CLOSED if self._closed else MID_STEP)
         self._stepper.sensor.read(y, r)
         self._number, self._owed_at = self._number + 1, min(self._owed_at, start)
-        self._beats.append(start)
+        self._gaps.extend([start - self._sampled_at] * bool(self._number))
+        self._sampled_at = start
         try:
             self._read_news(start)
             oldest_s = start - self._under_way[0][1] if self._under_way else 0
@@ -169,9 +165,11 @@ class PacedStepper:
     def _read_news(self, until: float) -> None:
         """All that is there, and then what comes until that time or the latest sample's input."""
         while self._newest < self._number:
-            waits = self._under_way or not self._closed
+            wait_s = max(until - perf_counter(), 0) * bool(self._under_way or not self._closed)
+            if not wait_s and self._courier.news.empty():
+                return
             try:
-                news = self._courier.news.get(timeout=max(until - perf_counter(), 0) * bool(waits))
+                news = self._courier.news.get(timeout=wait_s)
             except Empty:
                 return
             # Even from before a restart, as a server must not get a refusal that goes uncounted.
@@ -198,9 +196,7 @@ class PacedStepper:
         if period_s and (beat_s is None or on_the_beat(beat_s, period_s)):
             due_s, clear_s = self._pace.deadline_s + self.age * period_s, _CLEAR * period_s
             latest_s = math.inf if self._closed else due_s - clear_s
-            delay_s = float(
-                np.clip(delay_s, due_s - period_s + clear_s if self.age else 0, latest_s)
-            )
+            delay_s = min(max(delay_s, due_s - period_s + clear_s if self.age else 0.0), latest_s)
             # A replay waits for the way back by itself.
             waited_s = self._behind_s * self._stepper.waits
             delay_s, self._behind_s = max(delay_s - waited_s, 0), max(delay_s - period_s, 0)

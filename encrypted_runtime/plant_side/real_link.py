@@ -1,6 +1,7 @@
 """A real link under a loop: its pace, its record, and what its latency means for the plant."""
 
 import statistics
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,8 +19,9 @@ from encrypted_runtime.plant_side.paced import Pace, PacedStepper, on_the_beat
 from encrypted_runtime.plant_side.stepper import RESTARTED, EncryptedStepper
 from encrypted_runtime.plant_side.terminals import Terminals
 
-# The usual latency is looked at once in so many steps.
-_LOOK_EVERY = 8
+# The usual latency is looked at once in so many steps. After the first ones a fast loop, which has
+# little time to spare, is looked at only this often.
+_LOOK_EVERY, _FIRST_STEPS, _LOOK_EVERY_S = 8, 200, 1.0
 
 
 def pace_of(
@@ -61,7 +63,7 @@ class RealLink:
         self._trace: TraceFile | None = None
         self.warnings: dict[str, str] = {}
         self.fault: str | None = None
-        self._restarts = 0
+        self._restarts, self._looked_at = 0, 0.0
 
     def driving(self, stepper: EncryptedStepper) -> EncryptedStepper | PacedStepper:
         """What the loop is to step. It is refused if it could not keep its period."""
@@ -90,6 +92,9 @@ class RealLink:
             self._warn(self.warnings["session"])
         if self._steps % _LOOK_EVERY or len(self._stepper.latency.recent) < 3:
             return
+        if self._steps > _FIRST_STEPS and time.monotonic() < self._looked_at + _LOOK_EVERY_S:
+            return
+        self._looked_at = time.monotonic()
         notes, beat_s = {}, driven.beat_s if isinstance(driven, PacedStepper) else None
         if beat_s and self.period_s and not on_the_beat(beat_s, self.period_s):
             notes["beat"] = (

@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import defaultdict, deque
 from dataclasses import dataclass
 
 import numpy as np
 
-_BINS_PER_E, _BINNED_AT_ONCE, _RECENT = 200, 256, 31
+_BINS_PER_E, _RECENT = 200, 31
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,25 +21,16 @@ class Timing:
 
 class Stopwatch:
     def __init__(self) -> None:
-        self._counts, self._latest = Counter[int](), list[float]()
-        self.recent = deque[float](maxlen=_RECENT)
+        self._counts, self.recent = defaultdict[int, int](int), deque[float](maxlen=_RECENT)
 
     def add(self, seconds: float) -> None:
-        self._latest.append(seconds)
+        self._counts[round(_BINS_PER_E * math.log(max(seconds, 0) + 1e-9))] += 1
         self.recent.append(seconds)
-        if len(self._latest) == _BINNED_AT_ONCE:
-            self._bin()
-
-    def _bin(self) -> None:
-        bins = np.rint(_BINS_PER_E * np.log(np.add(self._latest, 1e-9)))
-        self._counts.update(bins.astype(int).tolist())
-        self._latest.clear()
 
     def timing(self) -> Timing:
-        self._bin()
         if not self._counts:
             return Timing(median=0.0, p99=0.0, max=0.0)
-        bins, counts = np.array(sorted(self._counts.items())).T
+        bins, counts = np.array(sorted(self._counts.copy().items())).T
         at = np.searchsorted(np.cumsum(counts), np.array([0.5, 0.99, 1]) * counts.sum())
         median, p99, longest = (1e3 * np.exp(bins[at] / _BINS_PER_E)).tolist()
         return Timing(median=median, p99=p99, max=longest)

@@ -1,5 +1,6 @@
 """A block's work, cut into pieces that fit between steps."""
 
+import math
 from collections.abc import Generator
 from typing import Generic, TypeAlias, TypeVar
 
@@ -8,7 +9,7 @@ _Result = TypeVar("_Result")
 Job: TypeAlias = Generator[None, None, _Result]
 
 # So many ciphertexts' pieces fit the steps that a block leaves for them, at one piece a step.
-_CIPHERTEXTS_IN_TIME = 6
+_CIPHERTEXTS_IN_TIME = 2
 
 
 class Ahead(Generic[_Result]):
@@ -20,7 +21,7 @@ class Ahead(Generic[_Result]):
     _result: _Result
 
     def __init__(self, ciphertexts: int) -> None:
-        self._pieces = range(1 + ciphertexts // _CIPHERTEXTS_IN_TIME)
+        self._pieces = range(math.ceil(ciphertexts / _CIPHERTEXTS_IN_TIME))
         self._job: Job[_Result] | None = None
         self._worked = False
 
@@ -50,6 +51,6 @@ class Ahead(Generic[_Result]):
 
 
 def at_once(job: Job[_Result]) -> _Result:
-    ahead = Ahead[_Result](0)
+    ahead = Ahead[_Result](1)
     ahead.start(job)
     return ahead.result()

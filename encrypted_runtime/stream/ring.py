@@ -1,7 +1,7 @@
 """SEAL's BFV for blocks of pads. Nothing here is secret.
 
-A ciphertext or a key travels as its bare coefficients. The receiver writes SEAL's framing itself, so
-SEAL parses nothing of a peer's but numbers, and refuses those that are not below their primes.
+A ciphertext or a key travels as its bare coefficients. The receiver writes SEAL's framing itself,
+so SEAL parses nothing of a peer's but numbers, and refuses those that are not below their primes.
 """
 
 import struct
@@ -20,8 +20,9 @@ from encrypted_runtime.stream.ahead import Job
 from encrypted_runtime.stream.shape import COEFFICIENT_BYTES, DEGREE, PRIME_BITS
 from encrypted_runtime.stream.words import Words
 
-# Coefficients are read one by one, which unlike SEAL's `save` can pause, and passes through no file.
-_READ_AT_ONCE = 1024
+# Coefficients are read one by one, which unlike SEAL's `save` can pause, and passes through no
+# file.
+_READ_AT_ONCE = 256
 
 
 class Ring:
