@@ -15,8 +15,10 @@ from cipherloop_core.errors import InputError, located
 from cipherloop_core.formats.documents import read_document
 from cipherloop_core.formats.schema import VersionedSchema
 from cipherloop_core.private import require_private, write_private_folders
+from encrypted_runtime.link import provision_files
 
 _FILE = "credentials.json"
+_SEPARATE = "It is for separate sensors: give its folders to cipherloop sense and actuate."
 
 
 class _CredentialsFile(VersionedSchema):
@@ -65,23 +67,31 @@ def credentials_for(clients: Sequence[str]) -> tuple[dict[str, dict[str, bytes]]
 def load_credentials(folder: PathLike, side: str) -> Credentials:
     """From that side's folder, or from the one that holds both."""
     found = [p for p in (Path(folder, _FILE), Path(folder, side, _FILE)) if os.path.isfile(p)]
+    provisioned = provision_files.find(folder, side)
     if not found:
-        raise InputError(
-            f"{folder} holds no {_FILE}. Run cipherloop keygen DIR, and give DIR/{side}."
-        )
+        remedy = f"Run cipherloop keygen DIR, and give DIR/{side}."
+        if provisioned or provision_files.find(folder, "actuator"):
+            remedy = provision_files.REMEDY if provisioned else _SEPARATE
+        raise InputError(f"{folder} holds no {_FILE}. {remedy}")
+    remedy = provision_files.REMEDY if provisioned else "Make new ones with cipherloop keygen."
     with located(found[0]):
-        file = _CredentialsFile.parse(read_document(found[0]))
+        try:
+            document = read_document(found[0])
+        except InputError:
+            raise InputError(f"the credentials are damaged, or cannot be read. {remedy}") from None
+        file = _CredentialsFile.parse(document)
         if file.side != side:
-            raise InputError(f"these are the {file.side}'s credentials. Give the {side} folder.")
+            whose = "server's" if file.side == "server" else "plant's, or a sensor's,"
+            raise InputError(f"these are the {whose} credentials. Give the {side} folder.")
         require_private(found[0])
-        return Credentials(_key(file.secret_key), _key(file.peer_public_key))
+        return Credentials(_key(file.secret_key, remedy), _key(file.peer_public_key, remedy))
 
 
-def _key(text: Any) -> bytes:
+def _key(text: Any, remedy: str) -> bytes:
     try:
         key: bytes = text.encode("ascii")
         if len(key) == 40 and z85.encode(z85.decode(key)) == key:
             return key
     except Exception:  # Whatever it holds, the message must not quote it.
         pass
-    raise InputError("a key in it is damaged. Make new credentials with cipherloop keygen.")
+    raise InputError(f"a key in it is damaged. {remedy}")

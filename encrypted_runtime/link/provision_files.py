@@ -55,7 +55,10 @@ def find(folder: PathLike, side: str) -> Path | None:
 
 def unpacked(folder: Path, side: str) -> tuple[dict[str, Any], bytes]:
     with located(folder / _DESCRIPTION):
-        document = read_document(folder / _DESCRIPTION)
+        try:
+            document = read_document(folder / _DESCRIPTION)
+        except InputError:
+            raise InputError(f"it is missing or damaged, or cannot be read. {REMEDY}") from None
         version = document.get("version")
         if isinstance(version, int) and version > _VERSION:
             raise InputError(

@@ -58,4 +58,10 @@ class Refusals:
     def _read(self) -> None:
         if self._path and self._path.exists():
             with located(self._path):
-                self.count = max(self.count, _RefusalsFile.parse(read_document(self._path)).count)
+                try:
+                    document = read_document(self._path)
+                except InputError:
+                    raise InputError(
+                        "it is damaged, so the number of refused replies is lost. Provision anew."
+                    ) from None
+                self.count = max(self.count, _RefusalsFile.parse(document).count)
