@@ -8,6 +8,7 @@ from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
+import pytest
 
 import plants
 from encrypted_runtime.deployment.actuating import Actuating
@@ -22,6 +23,9 @@ from encrypted_runtime.plant_side.starting import provisioned
 from encrypted_runtime.server.dispatcher import Dispatcher
 from encrypted_runtime.server.hub import Hub
 from encrypted_runtime.server.provisioned import load_provisioned
+from encrypted_runtime.stream.actuator import Actuator
+from encrypted_runtime.stream.evaluator import Evaluator
+from encrypted_runtime.stream.sensor import Sensor
 from synthesis import Controller, error_transfer_function
 from tests.network import wait_until
 
@@ -31,6 +35,15 @@ STREAM = {"scheme": "stream", "output_range": 2, "input_range": 5, "reference_ra
 # Two measurements, of which the first follows the reference. Its long period lets a test pause.
 TWO_LAGS = plants.state_space([[0.8, 0.2], [0, 0.5]], [[0], [0.5]], np.eye(2), dt=100)
 CASCADE = Controller(F=[[1]], G=[[-1, 0]], P=[[1]], H=[[0.2]], J=[[-0.9, -0.3]], Q=[[0.9]], dt=100)
+
+
+def session(shares, most=2**40, blocks=list):
+    server, own, actuator = shares
+    actuator = Actuator(actuator, [most])
+    sensors = [Sensor(share, actuator.offer, actuator.invitations[share.index]) for share in own]
+    evaluator = Evaluator(server, blocks([sensor.first_block for sensor in sensors]))
+    actuator.begin([sensor.answer for sensor in sensors], evaluator.first_products)
+    return sensors, evaluator, actuator
 
 
 class FixedPoint:
@@ -117,7 +130,7 @@ class SeparateRig:
     """
 
     def __init__(self, folder, timeout_s=60, treat=None, safe=None):
-        self.folder, self.timeout_s, self.safe = folder, timeout_s, safe
+        self.folder, self.timeout_s, self.safe, self.applied = folder, timeout_s, safe, None
         self.treat = treat or (lambda party, to_server, message: [message])
         self.provisioned = load_provisioned(folder)
         self.sensors = len(self.provisioned.parties) - 1
@@ -139,7 +152,8 @@ class SeparateRig:
             else:
                 side = load_plant_side(self.folder, "actuator")
                 safe = side.terminals.safe(self.safe)
-                job = Actuating(side, safe, link, self.wires[party].write, self.said.append)
+                write = self.wires[party].write
+                job = Actuating(side, safe, link, write, self.said.append, self.applied)
             self.threads[party] = threading.Thread(target=self._run, args=(job,), daemon=True)
             self.threads[party].start()
         return self
@@ -227,3 +241,9 @@ class _Wire:
     def close(self, farewell=None):
         if farewell and not self.is_cut:
             self.send(farewell)
+
+
+def running(folder, **options):
+    rig = SeparateRig(folder, **options).start()
+    assert rig.step(0, "0;0.5", "0") == (0, pytest.approx(0.45, abs=1e-6), "ok")
+    return rig

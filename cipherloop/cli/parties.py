@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 import cipherloop
-from cipherloop.cli.flags import flags_of
+from cipherloop.cli.flags import flags_of, numbers
 from cipherloop.cli.rig import Baud, LineEnd, Server
 from cipherloop.cli.terminal import say
+from cipherloop_core.errors import located
 from encrypted_runtime.link.address import DEFAULT_TIMEOUT_S
 from encrypted_runtime.options import Fallback
 
@@ -34,7 +35,9 @@ def sense(
     side, server = load_sensor_side(folder), cipherloop.Remote(remote, folder, timeout)
     with open_rig(port, baud, None, say) as (lines, _):
         sensing = Sensing(side, server.open_link(), lines, say)
-        say(f"ready; sensor {side.share.index + 1} sends {', '.join(side.channels.names)}")
+        rest = side.terminals.rest
+        more = f", then ; and {len(rest.r)} reference(s)" * bool(len(rest.r))
+        say(f"ready; sensor {side.share.index + 1} takes {len(rest.y)} measurement(s){more}")
         sensing.run()
 
 
@@ -48,6 +51,10 @@ def actuate(
     baud: Baud = 115_200,
     line_end: LineEnd = "lf",
     timeout: Timeout = DEFAULT_TIMEOUT_S,
+    applied: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="The input that the plant has now, to go on from it."),
+    ] = None,
     *,
     options: dict[str, Any],
 ) -> None:
@@ -60,11 +67,18 @@ def actuate(
 
     side, framing = load_plant_side(folder, "actuator"), Framing.of(line_end, None)
     safe = side.terminals.safe(Fallback(**options).safe_input)
+    with located("--applied"):
+        now = None if applied is None else side.terminals.safe(numbers("it", applied)).value
     server = cipherloop.Remote(remote, find(folder, "actuator") or folder, timeout)
     with open_rig(port, baud, None, say) as (_, send):
-        actuating = Actuating(side, safe, server.open_link(), lambda line: send(framing(line)), say)
-        shown = "the last input" if safe.holds else ",".join(f"{each:g}" for each in safe.value)
-        say(f"ready; a fault is answered with {shown}")
+        link, shown = server.open_link(), ",".join(f"{each:g}" for each in safe.value)
+        actuating = Actuating(side, safe, link, lambda line: send(framing(line)), say, now)
+        say(f"ready; a fault is answered with {'the last input' if safe.holds else shown}")
+        if safe.holds and now is None:
+            say(
+                f"warning: no last input is known yet, so the loop goes on from {shown}. If the "
+                "plant has another input now, as after a restart, give that with --applied."
+            )
         if safe.doubt:
             say(f"warning: {safe.doubt}")
         actuating.run()

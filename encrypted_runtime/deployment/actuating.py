@@ -7,9 +7,11 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 
+from cipherloop_core.arrays import Array
 from encrypted_runtime.crypto.screening import MalformedError
 from encrypted_runtime.deployment.checking import Checking, Input
 from encrypted_runtime.deployment.news import News
+from encrypted_runtime.deployment.timeliness import Timeliness
 from encrypted_runtime.deployment.wording import Numerals
 from encrypted_runtime.link.errors import SilenceError
 from encrypted_runtime.link.gathering import NO_STEP, Notice, State, packed, unpacked
@@ -38,13 +40,16 @@ class Actuating:
         link: ReliableLink,
         write: Callable[[str], None],
         tell: Callable[[str], None],
+        applied: Array | None = None,
     ) -> None:
-        assert isinstance(side.provision, StreamProvision)
+        """`applied` is the input that the plant has now, if that is known."""
+        assert isinstance(side.provision, StreamProvision) and side.leeway
         self._side, self._safe, self._refusals = side, safe, Refusals(side.provision.folder)
         self._party, self._timeout_s, self._write = Party(link), link.timeout_s, write
         self._numerals, self._news = Numerals(side.terminals, side.program.tolerance), News(tell)
-        self._rest = side.terminals.rest.u
-        self._given, self._step, self._safe_step = safe.value, 0, NO_STEP
+        self._rest, self._times = side.terminals.rest.u, Timeliness(side.leeway.period_s)
+        self._given = safe.value if applied is None else applied
+        self._step, self._safe_step = 0, NO_STEP
         self._owed_at: float | None = None
         self._ages: deque[float] | None = deque(maxlen=_JUDGED_AGES)
 
@@ -73,8 +78,13 @@ class Actuating:
         party = self._party
         # An earlier process may have left the plant with an input that nothing will replace.
         if (running := party.ask(b"hello")[0].step) != NO_STEP and self._safe_step == NO_STEP:
-            self._fall_back("the actuator has restarted", running)
-        session = Checking(self._side, (self._given - self._rest)[:, None], self._timeout_s)
+            if self._safe.holds:
+                self._step = running
+                self._news.fault("the actuator has restarted, and the plant keeps its last input")
+            else:
+                self._fall_back("the actuator has restarted", running)
+        given = (self._given - self._rest)[:, None]
+        session = Checking(self._side, given, self._timeout_s, self._times)
         party.begin(1 + secrets.randbelow(2**32 - 1))
         offer = packed(self._step), session.actuator.offer, *session.invitations
         party.ask(b"offer", *offer, long=True)
@@ -133,6 +143,7 @@ class Actuating:
             elif session.first_step is not None:
                 self._step = session.first_step
         self._party.push(session.records)
+        self._party.forget(session.actuator.position)
         session.records.clear()
         session.prepare()
 

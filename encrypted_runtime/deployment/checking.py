@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cipherloop_core.arrays import Array
+from encrypted_runtime.deployment.timeliness import Timeliness
 from encrypted_runtime.link.party import SessionEnded
 from encrypted_runtime.loop.conditions import rounded
 from encrypted_runtime.network.channel import seconds_text
@@ -17,9 +18,6 @@ from encrypted_runtime.stream.actuator import Actuator, BeyondRangeError, Refusa
 from encrypted_runtime.stream.clock import STAMP_BYTES, Stamp, beacon
 from encrypted_runtime.stream.ring import cut
 from encrypted_runtime.stream.sensor import Sensor
-
-# The sensors' first samples may be a period and this much apart, for their clocks and their load.
-_APART_S = 0.02
 
 
 class Input(NamedTuple):
@@ -37,10 +35,10 @@ class Checking:
     to send. `given` is the input that the plant has.
     """
 
-    def __init__(self, side: PlantSide, given: Array, most_age_s: float) -> None:
-        program, self._terminals, provision, leeway = side
-        assert isinstance(provision, StreamProvision) and leeway
-        self._program, self._most_age_s, self._period_s = program, most_age_s, leeway.period_s
+    def __init__(self, side: PlantSide, given: Array, most_age_s: float, times: Timeliness) -> None:
+        program, self._terminals, provision, _ = side
+        assert isinstance(provision, StreamProvision)
+        self._program, self._most_age_s, self._times = program, most_age_s, times
         self._most, self._taps = result_limits(program), provision.actuator.shape.taps
         self.actuator, self._given = Actuator(provision.actuator, self._most), given
         self.invitations = self.actuator.invitations[: -1 if provision.sensor else None]
@@ -83,12 +81,13 @@ class Checking:
             results = (
                 np.array(self.actuator.accept(reply[:-size]), float) / self._program.scales.result
             )
-            age_s = now_s - min(stamp.earliest_s for stamp in stamps)
+            age_s = now_s - min(stamp.bound_s for stamp in stamps)
             if not age_s <= self._most_age_s:
                 raise SessionEnded(
                     f"the input came {seconds_text(age_s)} after its sample, and the timeout is "
                     f"{self._most_age_s:g} s"
                 )
+            self._times.follow(stamps)
             return Input(step, self._applied(results), age_s)
         except BeyondRangeError as error:
             raise SessionEnded(beyond_range(self._program, error.args[0])) from None
@@ -103,14 +102,7 @@ class Checking:
         if len({stamp.step for stamp in stamps}) > 1:
             # Each sensor starts at the step that the server names.
             raise RefusalError
-        apart_s = max(s.earliest_s for s in stamps) - min(s.latest_s for s in stamps)
-        if not apart_s <= self._period_s + _APART_S:
-            raise SessionEnded(
-                f"the sensors took their samples of step {self.first_step} over "
-                f"{seconds_text(apart_s)} apart. Give samples of one instant the same tag, and "
-                "synchronise the clocks of the sensors' computers",
-                self.first_step,
-            )
+        self._times.begin(stamps)
         u, scale = self._given[:, 0] * bool(self.first_step), self._program.scales.result
         most = np.array(self._most, float) / scale
         results = np.clip(np.linalg.lstsq(self._program.ports.output, u)[0], -most, most)

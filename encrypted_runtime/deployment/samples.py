@@ -49,6 +49,8 @@ def samples_of(lines: Iterator[bytes], side: SensorSide) -> "Queue[Sample | Exce
 def _samples(lines: Iterator[bytes], side: SensorSide) -> Iterator[Sample]:
     rest, step = side.terminals.rest, -1
     r, unsent = rest.r, ~np.isin(np.arange(len(rest.r)), side.references)
+    # The rig may have sent the references before this process started, and rest is then wrong.
+    knows_r = not len(side.references)
     for line in lines:
         times, (tag, text) = (time.monotonic(), time.time()), split_tag(line)
         if tag is None and not text:
@@ -57,7 +59,17 @@ def _samples(lines: Iterator[bytes], side: SensorSide) -> Iterator[Sample]:
         try:
             if tag is not None and int(tag) != step:
                 raise InputError(f"its tag is {tag}. Give the step's number, from 0")
+            if text.lower() == "reset":
+                raise InputError("a separate sensor takes no reset. Go on from step 0 instead")
+            if text.count(";") > bool(len(rest.r)):
+                takes = "measurements and references" if len(rest.r) else "measurements"
+                raise InputError(f"it has a ; too many. This sensor takes only {takes}")
             reading = read_numbers(line, text, side.terminals)
+            if not (knows_r := knows_r or not step or reading.r is not None):
+                raise InputError(
+                    "this sensor started after step 0, and has had no references. Send them on "
+                    "every line"
+                )
             wanted = r if reading.r is None else reading.r
             if (wanted != rest.r)[unsent].any():
                 raise InputError(

@@ -20,6 +20,7 @@ from encrypted_runtime.stream.handshake import HandshakeError
 from encrypted_runtime.stream.sensor import Sensor
 
 _ASK_EVERY_S, _AFTER_A_FORGERY_S = 0.02, 1.0
+_FAR_BEHIND = 3
 
 
 class Sensing:
@@ -39,7 +40,7 @@ class Sensing:
         self._waiting, self._bad, self._next = deque[Sample](), NO_STEP, NO_STEP
         # The last sample that was sent; and whether the server counts on the next ones.
         self._last: Sample | None = None
-        self._is_bound = False
+        self._is_bound, self._unsent = False, 0
 
     def run(self) -> None:
         """Until the lines have ended, and the actuator has had them all."""
@@ -56,6 +57,8 @@ class Sensing:
                     time.sleep(_AFTER_A_FORGERY_S)
                 self._party.leave(State.FAULTY)
                 self._is_bound = False
+        if self._unsent > 0:
+            self._news.warn(f"{self._unsent:,} line(s) were bad, or too old when a session began")
 
     def _take_part(self) -> None:
         party = self._party
@@ -65,6 +68,7 @@ class Sensing:
         # A rig that waits for each input sends nothing more until that of its last line has come.
         if self._last and self._last.step >= fresh_from and not self._waiting:
             self._waiting.append(self._last)
+            self._unsent += 1
         self._last = None
         party.begin(epoch % 2**32)
         party.ask(b"join", sensor.answer, sensor.first_block, long=True)
@@ -112,7 +116,9 @@ class Sensing:
     def _is_on_the_beat(self) -> bool:
         """Whether the rig goes on in real time. A simulator waits, or sends its lines at once."""
         w = self._waiting
-        return len(w) > 1 and w[-1].read_at - w[-2].read_at > self._side.period_s / 2
+        gaps = [w[-1].read_at - w[-count].read_at for count in (2, 3) if count <= len(w)]
+        # One line that is read late brings the next close behind it.
+        return any(gap > count * self._side.period_s / 2 for count, gap in enumerate(gaps, 1))
 
     def _read_all(self) -> None:
         while len(self._waiting) < MOST_WAITING and self._read(0):
@@ -129,7 +135,7 @@ class Sensing:
         if item is None:
             self._has_ended = True
             return False
-        expected, self._next = self._next, item.step + 1
+        expected, self._next, self._unsent = self._next, item.step + 1, self._unsent + 1
         self._bad = item.step if item.fault else NO_STEP
         if item.fault:
             self._news.fault(f"step {item.step}: {item.fault}", every_s=1.0)
@@ -138,8 +144,8 @@ class Sensing:
             self._last = None
         self._waiting.extend([] if item.fault else [item])
         if breaks and self._is_bound:
-            gap = f"step {item.step} came in place of {expected}, and none can be left out"
-            raise SessionEnded("that line cannot be left out" if item.fault else gap)
+            gap = f"step {item.step} came in place of {expected}. Send each step once, in order"
+            raise SessionEnded("the controller cannot skip a bad line" if item.fault else gap)
         return True
 
     def _send(self, sensor: Sensor, first_step: int, beacon: bytes) -> None:
@@ -151,6 +157,11 @@ class Sensing:
         if not waiting or waiting[0].step > first_step:
             raise SessionEnded(f"this sensor does not have step {first_step}")
         self._news.going(f"in a session from step {first_step}")
+        if first_step - waiting[-1].step > _FAR_BEHIND and self._is_on_the_beat():
+            self._news.warn(
+                f"this sensor's lines are at step {waiting[-1].step}, and another's at "
+                f"{first_step}. Begin each line with the rig's step number and a colon"
+            )
         while waiting or party.unchecked or not self._has_ended:
             if party.unchecked >= WINDOW or (self._has_ended and not waiting):
                 self._listen(sensor, clock, PULSE_S)
@@ -161,7 +172,7 @@ class Sensing:
                 self._listen(sensor, clock, 0)
             else:
                 party.push(self._records(sensor, clock, waiting[0]))
-                self._last = waiting.popleft()
+                self._last, self._unsent = waiting.popleft(), self._unsent - 1
                 sensor.prepare()
                 self._listen(sensor, clock, 0)
             # The actuator has a timeout too, and is left to say what it waits for.
@@ -174,7 +185,7 @@ class Sensing:
         """A session's first records set its state: as before step 0, or at rest at this sample."""
         share, key, records = self._side.share, sensor.session_key, list[bytes]()
         starts = share.shape.channels[share.index] - len(sample.integers)
-        stamp = Stamp(sample.step, clock.at_least(sample.read_at))
+        stamp = Stamp(sample.step, sample.read_on, clock.at_least(sample.read_at))
 
         def add(integers: list[int], stamp: Stamp) -> None:
             sealed = stamp.sealed(key, sensor.position)

@@ -38,7 +38,7 @@ _WORDS = {
     State.NO_LINE: "{who} has no line yet",
     State.BAD_LINE: "{who} could not use its line, and its own messages say why",
     State.LOST: "the server has restarted, or has lost the session",
-    State.RESTARTED: "{who} has restarted",
+    State.RESTARTED: "{who} has restarted, or runs twice",
     State.STOPPED: "{who} has stopped",
     State.FAULTY: "{who} has ended the session, and its own messages say why",
     State.MALFORMED: "the server could not use what {who} sent",

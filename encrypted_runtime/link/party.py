@@ -85,12 +85,15 @@ class Party:
 
     def settle(self, sent: int, received: int, checked: int) -> None:
         """Answers come in order, so what was `sent` before a pulse and not `received` is lost."""
-        for _ in range(min(checked, self._sent) - self.checked):
-            self._records.popleft()
-            self.checked += 1
+        self.forget(checked)
         if received < sent:
             self._sent = min(max(received, self.checked), self._sent)
             self.push(())
+
+    def forget(self, checked: int) -> None:
+        for _ in range(min(checked, self._sent) - self.checked):
+            self._records.popleft()
+            self.checked += 1
 
     def leave(self, state: State) -> None:
         if self.epoch:

@@ -24,6 +24,7 @@ class Hub:
     def __init__(self, share: ServerShare, sensors: int) -> None:
         self._share, self._sensors, self.refused = share, sensors, 0
         self._session: Gathered | None = None
+        self._earlier: dict[int, Notice | None] = {}
         self._pushed: list[Message] = []
         self._actuator = b""
 
@@ -74,11 +75,18 @@ class Hub:
         elif verb == b"offer" and party == self._sensors:
             told = [(session or self._begin(epoch, parts)).notice.pack()]
         elif not session or session.end:
-            told = [(session.notice if session else Notice(State.LOST)).pack()]
+            told = [(session.notice if session else self._fate(party, epoch)).pack()]
         else:
             data = self._within(session, party, verb, parts)
             told = [session.notice.pack(), *data]
         return Message(Kind.TELL, epoch, message.step, told)
+
+    def _fate(self, party: int, epoch: int) -> Notice:
+        """Of a session that is not the present one."""
+        if not self._session:
+            return Notice(State.LOST)
+        replaced = Notice(State.RESTARTED if party == self._sensors else State.FAULTY)
+        return self._earlier.get(epoch) or replaced
 
     def _greet(self, party: int) -> _Told:
         """The actuator is told where a session was still running, and a sensor of any offer."""
@@ -96,6 +104,7 @@ class Hub:
         if [*map(len, parts[1:])] != [offer_bytes(self._share.shape), *[32] * self._sensors]:
             raise MalformedError("an offer has the wrong length")
         told = [packed(epoch, fresh_from), offer, *invitations]
+        self._earlier = {self._session.epoch: self._session.end} if self._session else {}
         self._session = Gathered(self._share, self._sensors, epoch, told)
         return self._session
 

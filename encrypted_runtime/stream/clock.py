@@ -19,13 +19,15 @@ _DRIFT = 1e-3
 
 
 class Stamp(NamedTuple):
-    """A session's first stamp tells, in the time of day, from when to when its sample was current.
-    In the others only `earliest_s` counts, and it is on the actuator's clock.
+    """The sample was read at the time of day `read_on`, which also tells it from any other.
+
+    `bound_s` is the earliest that this can have been on the actuator's clock. In a session's first
+    stamp it is instead the time of day until which the sample was the current one.
     """
 
     step: int
-    earliest_s: float
-    latest_s: float = 0.0
+    read_on: float
+    bound_s: float
 
     def sealed(self, session_key: bytes, position: int) -> bytes:
         return _with_proof(session_key, b"stamp %d" % position, _STAMP.pack(*self))

@@ -20,7 +20,7 @@ from encrypted_runtime.plant_side.channels import sensor_groups
 from encrypted_runtime.stream.clock import STAMP_BYTES, ActuatorClock, beacon
 from tests.damage import flipped
 from tests.network import wait_until
-from tests.streams import CASCADE, STREAM, TWO_LAGS, FixedPoint, SeparateRig
+from tests.streams import CASCADE, STREAM, TWO_LAGS, FixedPoint, SeparateRig, running
 from tests.support import examples, integer_mimo, limited_loop, plain_loop
 
 ACTUATOR = 2
@@ -41,12 +41,6 @@ def closed_loop(rig, plant, steps, texts):
         x = plant.A @ x + plant.B @ np.atleast_1d(u)
         inputs.append(np.atleast_1d(u))
     return np.array(inputs)
-
-
-def running(folder, **options):
-    rig = SeparateRig(folder, **options).start()
-    assert rig.step(0, "0;0.5", "0") == (0, pytest.approx(0.45, **NEAR), "ok")
-    return rig
 
 
 def assert_resumes(rig, step):
@@ -128,7 +122,8 @@ def test_a_silent_sensor_is_named(folder):
 
 
 @pytest.mark.parametrize(
-    ("line", "cause"), [("7", "y2, counted from"), ("oops", "not a number"), ("0;1", "Send 0")]
+    ("line", "cause"),
+    [("7", "y2, counted from"), ("oops", "not a number"), ("0;1", "takes only measurements")],
 )
 def test_each_bad_line_is_answered_with_the_safe_input(folder, line, cause):
     with running(folder) as rig:
