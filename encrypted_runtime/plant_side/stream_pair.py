@@ -87,13 +87,10 @@ class StreamPair:
         if self._refusals.are_spent:
             return Kind.SETUP, StreamSetup(b"none", 0, b"", (), ()).pack()
         if session is None or len(session.unchecked) + lags > MOST_RECORDS:
-            sensor, actuator = (
-                self._shares[0],
-                Actuator(self._shares[1], result_limits(self._program)),
-            )
-            session = _Session(
-                stream.Sensor(sensor, actuator.offer, *actuator.invitations), actuator
-            )
+            self.restarts += session is not None
+            actuator = Actuator(self._shares[1], result_limits(self._program))
+            sensor = stream.Sensor(self._shares[0], actuator.offer, *actuator.invitations)
+            session = _Session(sensor, actuator)
         self._session, self._step = session, past.steps - lags
         earlier: list[list[int] | None] = [None] * len(session.unchecked)
         for age in range(lags, 0, -1):
@@ -139,10 +136,9 @@ class StreamPair:
         """A block's work would hold the step up."""
 
     def seal(self, signals: Array) -> list[Any]:
+        self._raise_what_is_owed()
         if session := self._session:
             return [self._seal(signals, session)]
-        if self._owes_refusal:
-            raise self._refusal()
         self._refusals.require_room()
         # A server that has lost the session answers this with "forgotten".
         return []
@@ -179,6 +175,7 @@ class StreamPair:
         return record
 
     def _opened(self, replies: Sequence[bytes], applied: bool) -> Array:
+        self._raise_what_is_owed()
         session, self._session = self._session, None
         if not session or len(replies) != 1:
             raise self._refusal()
@@ -196,10 +193,14 @@ class StreamPair:
         raise self._refusal()
 
     def _refusal(self) -> ImplausibleError:
-        if not self._owes_refusal:
-            self._refusals.add()
-        self._owes_refusal = False
+        self._refusals.add()
         return ImplausibleError(REFUSED)
+
+    def _raise_what_is_owed(self) -> None:
+        """A setup's refusal is counted already. It is told even if a later setup went well."""
+        if self._owes_refusal:
+            self._owes_refusal, self._session = False, None
+            raise ImplausibleError(REFUSED)
 
 
 def step_bytes(shape: Shape, peak: bool) -> tuple[int, int]:

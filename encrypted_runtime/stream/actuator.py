@@ -87,6 +87,7 @@ class Actuator:
         for row, most in enumerate(self._most):
             if abs(results[row]) > most:
                 self.is_open = False
+                del results
                 raise BeyondRangeError(row)
         return results
 
@@ -103,11 +104,17 @@ class Actuator:
         return results
 
     def _verified(self, reply: bytes) -> list[int]:
+        # A traceback holds its frames' variables, so the one that raises has seen no secret.
+        if (results := self._results(reply)) is None:
+            raise RefusalError
+        return results
+
+    def _results(self, reply: bytes) -> list[int] | None:
         # It stays closed unless all goes well.
         was_open, self.is_open, size = self.is_open, False, self._reply.size
         number, at = divmod(self.position, self._shape.block_steps)
         if not was_open or len(reply) != size + self._down.length(at):
-            raise RefusalError
+            return None
         self.position += 1
         if not at:
             self._block = self._ahead.result()
@@ -117,7 +124,7 @@ class Actuator:
             self._ahead.start(self._decrypt(number + 1, bytes(self._arriving[: self._down.total])))
             self._arriving = bytearray()
         if self._block is None:
-            raise RefusalError
+            return None
         words, rows = self._reply.unpack_from(reply), self._shape.rows
         results, wrong, half = [0] * rows, 0, self._modulus // 2
         for i, (prime, alpha, law) in enumerate(self._lanes):
@@ -125,10 +132,11 @@ class Actuator:
             for row in range(rows):
                 z = 2 * (i * rows + row)
                 v = words[z] + own[2 * row]
+                wrong |= words[z] >= prime or words[z + 1] >= prime
                 wrong |= (words[z + 1] + own[2 * row + 1] - alpha * v) % prime
                 results[row] += self._weights[i] * v
         if wrong:
-            raise RefusalError
+            return None
         self.is_open = True
         return [(v + half) % self._modulus - half for v in results]
 
@@ -149,9 +157,9 @@ class Actuator:
                     return None
                 yield
                 self._decryptors[i].decrypt(ciphertext, plain)
-                # Decryption leaves out the zeros at the end.
-                words = yield from coefficients(plain)
-                added[: len(words), column] = words
+                # Decryption drops the zeros at the end, and the work must not show how many.
+                plain.resize(DEGREE)
+                added[:, column] = yield from coefficients(plain)
             added = added[shape.taps - 1 :]
             for key in self.session_keys:
                 yield

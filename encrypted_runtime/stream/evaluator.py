@@ -20,7 +20,7 @@ from encrypted_runtime.stream.words import Filter
 class Evaluator:
     """It takes each sensor's first block, and the actuator is then sent the `first_products`.
 
-    Whatever is malformed raises `MalformedError`.
+    What is malformed raises `MalformedError`, and pads that encrypt nothing SEAL's `RuntimeError`.
     """
 
     def __init__(self, share: ServerShare, first_blocks: Sequence[bytes]) -> None:

@@ -1,4 +1,4 @@
-"""SEAL's BFV for blocks of pads. Nothing here is secret.
+"""SEAL's BFV for blocks of pads. Pads and products pass through in the clear, but no secret key.
 
 A ciphertext or a key travels as its bare coefficients. The receiver writes SEAL's framing itself,
 so SEAL parses nothing of a peer's but numbers, and refuses those that are not below their primes.

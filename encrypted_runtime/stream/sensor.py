@@ -1,7 +1,7 @@
 """A sensor in one session. It sends ``c = Y - m``, ``a = p * Y - w1`` and ``b = q * Y - w2``."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -55,16 +55,21 @@ class Sensor:
         before = np.zeros((shape.block_steps, self._channels), np.uint64)
         self._ahead.start(self._draw(0, [before] * shape.prime_count))
         self.first_block, self.prepare = self._ahead.result().encrypted, self._ahead.work
-        self.position = 0
+        self.position, self._number = 0, -1
+
+    def __reduce_ex__(self, protocol: object) -> NoReturn:
+        raise TypeError("a copy of a sensor would use its pads again")
 
     def seal(self, signals: Sequence[int]) -> bytes:
         """The next step's record. If it must be sent again, send these very bytes."""
         number, at = divmod(self.position, self._shape.block_steps)
         # Counted first, so that no failure below can leave this step's pads to be used again.
         self.position += 1
-        if not at:
-            self._number, self._block = number, self._ahead.result()
+        if not at and number == self._number + 1:
+            self._block = self._ahead.result()
             self._ahead.start(self._draw(number + 1, self._block.pads))
+            # Only now, or a failure above would give the next block the pads of this one.
+            self._number = number
         if number != self._number:
             raise RuntimeError("this sensor failed between two blocks")
         self._ahead.keep_up()

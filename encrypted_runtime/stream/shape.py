@@ -47,7 +47,7 @@ class Passage:
 
 @dataclass(frozen=True)
 class Shape:
-    """`rows` results follow from `taps` steps of each sensor's `channels`, modulo so many primes."""
+    """`rows` results follow from `taps` steps of each sensor's `channels`, modulo each prime."""
 
     prime_count: int
     taps: int

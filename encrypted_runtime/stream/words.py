@@ -31,7 +31,7 @@ def derived_words(key: bytes, label: str, prime: int, block: int, *shape: int) -
 
 
 def uniform(prime: int, shape: Sequence[int], source: Callable[[int], bytes]) -> Words:
-    """A candidate that is not below the prime is passed over, so no word is likelier than another."""
+    """A candidate that is not below the prime is passed over, so all words are equally likely."""
     count = drawn = int(np.prod(shape))
     while True:
         words = np.frombuffer(source(8 * drawn), "<u8") & np.uint64(2 ** prime.bit_length() - 1)

@@ -22,7 +22,6 @@ from encrypted_runtime.plant_side.provisioned_folder import load_plant_side
 from encrypted_runtime.plant_side.refusals import REFUSED
 from encrypted_runtime.server.provisioned import load_provisioned
 from encrypted_runtime.stream.actuator import Actuator, BeyondRangeError, RefusalError
-from encrypted_runtime.stream.evaluator import Evaluator
 from encrypted_runtime.stream.handshake import HandshakeError
 from encrypted_runtime.stream.ring import cut
 from encrypted_runtime.stream.sensor import Sensor
@@ -30,21 +29,12 @@ from encrypted_runtime.stream.shape import PAD_BYTES, PRODUCT_BYTES, Shape
 from encrypted_runtime.stream.shares import deal
 from encrypted_runtime.stream.words import PRIMES
 from tests.damage import flipped
-from tests.streams import LAG, PI, STREAM, FixedPoint, MockServer
+from tests.streams import LAG, PI, STREAM, FixedPoint, MockServer, session
 from tests.support import examples
 
 T = PRIMES[0]
 SHAPE = Shape(1, 2, 1, (1, 1))
 GAINS, DOUBLING = np.array([[[3, 5]], [[-7, 2]]], object), np.array([[[2]]], object)
-
-
-def session(shares, most=2**40, blocks=list):
-    server, own, actuator = shares
-    actuator = Actuator(actuator, [most])
-    sensors = [Sensor(share, actuator.offer, actuator.invitations[share.index]) for share in own]
-    evaluator = Evaluator(server, blocks([sensor.first_block for sensor in sensors]))
-    actuator.begin([sensor.answer for sensor in sensors], evaluator.first_products)
-    return sensors, evaluator, actuator
 
 
 @pytest.fixture(scope="module")
