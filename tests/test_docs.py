@@ -62,6 +62,7 @@ def test_the_tutorial_reaches_its_report_and_its_rig(cli, monkeypatch):
         ("docs/choosing.md", "python"),
         ("docs/plants.md", "python"),
         ("docs/encryption.md", "python"),
+        ("docs/stream.md", "python"),
         ("docs/cli.md", "sh"),
         ("docs/network.md", "sh"),
         ("docs/sweeps.md", "sh"),

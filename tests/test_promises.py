@@ -1,6 +1,7 @@
 """Exports and stored files of earlier releases. Add to these; never change or remove."""
 
 import importlib
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import scenarios
 import synthesis
 from encrypted_runtime import EncryptedController, create_credentials
 from tests.network import ServerProcess
+from tests.streams import MockServer, running
 
 STORED = Path(__file__).with_name("stored")
 EXPORTS = {
@@ -98,12 +100,28 @@ def test_a_version_2_scenario_and_controller_open_whole():
     assert run.encrypted.y[-1] == pytest.approx(43, abs=1e-3)
 
 
+def copy_folders(name, target):
+    """Their keys were made for these tests, and guard nothing."""
+    for path in (STORED / name).glob("*/*"):
+        (target / path.parent.name).mkdir(0o700, exist_ok=True)
+        (target / path.parent.name / path.name).touch(0o600)
+        (target / path.parent.name / path.name).write_bytes(path.read_bytes())
+
+
+def test_version_3_provisions_open_whole(tmp_path):
+    copy_folders("provision-3", tmp_path)
+    with closing(MockServer(tmp_path).controller(tmp_path)) as controller:
+        inputs = [controller.step(0.0, 1.0, None)[0] for _ in range(3)]
+    assert inputs == pytest.approx([1, 1.3, 1.6], abs=1e-3)
+    (apart := tmp_path / "apart").mkdir()
+    copy_folders("provision-3-sensors", apart)
+    with running(apart) as rig:
+        assert rig.step(1, "0", "0") == (1, pytest.approx(0.55), "ok")
+
+
 def test_a_version_1_provision_opens_whole(tmp_path):
-    """Its key was made for this test, and guards nothing."""
     create_credentials(tmp_path)
-    for path in (STORED / "provision-1").glob("*/*"):
-        (tmp_path / path.parent.name / path.name).touch(0o600)
-        (tmp_path / path.parent.name / path.name).write_bytes(path.read_bytes())
+    copy_folders("provision-1", tmp_path)
     with (
         ServerProcess(tmp_path) as server,
         EncryptedController.from_provisioned(tmp_path, server.address) as controller,
