@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from plants import (
         CipherloopError,
+        FmuPlant,
         InfeasibleError,
         InputError,
         NonlinearPlant,
@@ -71,6 +72,7 @@ __all__ = [
     "Controller",
     "Design",
     "EncryptedController",
+    "FmuPlant",
     "InfeasibleError",
     "InputError",
     "LinkError",

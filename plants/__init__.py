@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from plants.catalogue.models import built_in
     from plants.catalogue.pendulum import cart_pendulum, nonlinear_cart_pendulum
     from plants.files.plant_file import load_plant, save_plant
+    from plants.fmu.plant import FmuPlant
     from plants.linear import Plant
     from plants.nonlinear import NonlinearPlant
 else:
@@ -20,6 +21,7 @@ else:
 
 __all__ = [
     "CipherloopError",
+    "FmuPlant",
     "InfeasibleError",
     "InputError",
     "NonlinearPlant",

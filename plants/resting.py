@@ -33,19 +33,20 @@ _TWIN = 2
 
 
 def resting_point(
-    equations: Equations, given: Mapping[str, Array], exact: bool = False
+    equations: Equations, given: Mapping[str, Array], exact: bool = False, near: Array | None = None
 ) -> tuple[Array, list[str]]:
     """The state and input at rest, and notes on them. `given` holds any of "x", "u" and "y".
 
     What is left out is solved for. Beside "y", an "x" that is not at rest is the first guess; and
     so is a "u" beside both. Three that nearly agree are taken as they are, unless `exact`.
+    The search for what is left out begins `near` a point, if one is known.
     """
     n, m = equations.states, equations.inputs
     sizes = {"x": n, "u": m, "y": equations.outputs}
     given = {k: as_vector(f"the operating point's {k}", v, sizes[k], k) for k, v in given.items()}
     guess = np.append(given.get("x", np.zeros(n)), given.get("u", np.zeros(m)))
     missing = np.repeat(["x" not in given, "u" not in given], [n, m]) & bool(given)
-    search = _Search(equations, given.get("y"), guess, missing)
+    search = _Search(equations, given.get("y"), guess, missing, near)
     rough = "x" in given and "y" in given
     with np.errstate(all="ignore"):
         state = search.best(missing, thorough=not rough)
@@ -112,8 +113,16 @@ class _State:
 class _Search:
     """`guess` holds what was given; nothing is known of the entries that are `missing`."""
 
-    def __init__(self, equations: Equations, y: Array | None, guess: Array, missing: Array) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        y: Array | None,
+        guess: Array,
+        missing: Array,
+        near: Array | None,
+    ) -> None:
         self._equations, self._y, self._guess, self._missing = equations, y, guess, missing
+        self._near = near
         self._rows = equations.states + (0 if y is None else len(y))
         self._carried, self._slopes_taken = equations.carried[: self._rows], 0
 
@@ -146,6 +155,11 @@ class _Search:
 
     def _starts(self, free: Array) -> Iterator[Array]:
         n, m = self._equations.states, self._equations.inputs
+        if self._near is not None:
+            start = np.where(self._missing, self._near, self._guess)
+            with suppress(ValueError):
+                yield self._trusted(start, free)
+            yield start
         first = np.where(self._missing, _GUESS, self._guess)
         if np.array_equal(free, self._missing):
             # Of several points of rest, a trust region keeps to the one near its start.
@@ -174,6 +188,7 @@ class _Search:
     def _positive(self, state: _State, free: Array, share: float) -> _State:
         """A current or a speed that enters squared has two roots, and users mean the positive."""
         negative, n = self._missing & (state.point < 0), self._equations.states
+        negative &= True if self._near is None else self._near >= 0
         if not negative.any():
             return state
         twin = self._newton(np.where(negative, -state.point, state.point), free)

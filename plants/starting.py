@@ -4,10 +4,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cipherloop_core.arrays import Array
-from cipherloop_core.errors import InputError
 from plants.linear import Plant
-from plants.nonlinear import NonlinearPlant, equations_of
-from plants.resting import resting_point
+from plants.simulated import Simulated
 from plants.units import natural_units
 
 # In natural units, a direction of rest that moves the outputs by less than this does not move them.
@@ -16,19 +14,12 @@ _UNSEEN = 1e-10
 _TYPED = 1e-3
 
 
-def at_rest_with(plant: Plant | NonlinearPlant, y: Array) -> tuple[Array, Array] | None:
+def at_rest_with(plant: Plant | Simulated, y: Array) -> tuple[Array, Array] | None:
     """The state, and the constant input that holds it; None if there are none.
 
     All are deviations from the operating point. Of several such states, it is one near that point.
     """
-    if isinstance(plant, Plant):
-        return _of_linear(plant, y)
-    equations, own = equations_of(plant)
-    try:
-        point = resting_point(equations, own | {"y": own["y"] + y}, exact=True)[0]
-    except InputError:
-        return None
-    return point[: equations.states] - own["x"], point[equations.states :] - own["u"]
+    return _of_linear(plant, y) if isinstance(plant, Plant) else plant.at_rest_with(y)
 
 
 def _of_linear(plant: Plant, y: Array) -> tuple[Array, Array] | None:

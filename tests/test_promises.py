@@ -17,6 +17,7 @@ STORED = Path(__file__).with_name("stored")
 EXPORTS = {
     "plants": [
         "CipherloopError",
+        "FmuPlant",
         "InfeasibleError",
         "InputError",
         "NonlinearPlant",

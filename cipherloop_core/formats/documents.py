@@ -21,7 +21,8 @@ def read_document(path: PathLike) -> dict[str, Any]:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    limit = MAX_ARCHIVE_BYTES if Path(path).suffix.lower() in _ARCHIVES else MAX_TEXT_BYTES
+    is_archive = Path(path).suffix.lower() in (*_ARCHIVES, ".fmu")
+    limit = MAX_ARCHIVE_BYTES if is_archive else MAX_TEXT_BYTES
     try:
         with open(path, "rb") as file:
             # A pipe or a device has no size, so the read is limited as well.
@@ -38,6 +39,12 @@ def read_bytes(path: PathLike) -> bytes:
 def parse_document(data: bytes, name: PathLike) -> dict[str, Any]:
     """A binary file is known by its first bytes, any other by the extension of its name."""
     suffix = Path(name).suffix.lower()
+    if suffix == ".fmu":
+        raise InputError("an FMU can only be a plant. Check the order of the files.")
+    if data.startswith(b"PK\3\4") and b"modelDescription.xml" in data:
+        raise InputError(
+            "it is an FMU, whose code is run only if its name says so. End it in .fmu."
+        )
     suffix = (
         ".mat" if data.startswith(b"MATLAB") else ".npz" if data.startswith(b"PK\3\4") else suffix
     )

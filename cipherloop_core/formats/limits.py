@@ -9,6 +9,10 @@ MAX_VARIABLE_BYTES = 4 << 20
 MAX_UNPACKED_BYTES = 64 << 20
 MAX_VARIABLES = 10_000
 MAX_NESTING = 16
+# An FMU is unpacked whole, onto the disk. It may hold binaries for several platforms, and sources.
+MAX_FMU_BYTES = 1 << 30
+MAX_FMU_FILES = 20_000
+MAX_FMU_DESCRIPTION_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.limits import Unreadable, Workspace
 
+# An FMU may have thousands of names.
+_MOST_LISTED = 100
+
 
 class Schema(BaseModel):
     """The keys of a file or of one of its tables. Numbers are typed Any and checked on use."""
@@ -141,7 +144,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word[:100].lower(), by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from {', '.join(by_folded.values())}."
+    listed = [*by_folded.values()]
+    return f"Choose from {', '.join(listed[:_MOST_LISTED])}{', ..' * (len(listed) > _MOST_LISTED)}."
 
 
 def as_choice(name: str, value: object, choices: Iterable[str]) -> str:

@@ -20,8 +20,9 @@ from encrypted_runtime.loop.limits import (
 )
 from encrypted_runtime.network.channel import Channel, DelayLine, as_network
 from encrypted_runtime.options import Scene
-from plants import NonlinearPlant, Plant
+from plants import Plant
 from plants.equations import shown
+from plants.simulated import Simulated
 from plants.starting import at_rest_with
 from synthesis import Controller
 
@@ -90,7 +91,7 @@ class Conditions:
     """
 
     plant: Plant
-    nonlinear: NonlinearPlant | None
+    nonlinear: Simulated | None
     steps: int
     initial_states: Array
     reference: Schedule
@@ -106,9 +107,9 @@ class Conditions:
     lag: int = 0
 
     @classmethod
-    def of(cls, model: Plant | NonlinearPlant, references: int, scene: Scene) -> "Conditions":
-        nonlinear = model if isinstance(model, NonlinearPlant) else None
-        plant = model.linearization if isinstance(model, NonlinearPlant) else model
+    def of(cls, model: Plant | Simulated, references: int, scene: Scene) -> "Conditions":
+        nonlinear = model if isinstance(model, Simulated) else None
+        plant = model.linearization if isinstance(model, Simulated) else model
         n, m, p = plant.order, plant.inputs, plant.outputs
         point = point_of(model, scene.operating_point)
         rest = OperatingPoint.of(point, plant, references)
@@ -116,7 +117,14 @@ class Conditions:
         limits = Limits.of(plant, rest.u, scene)
         warnings, network = [], None if scene.network is None else as_network(scene.network)
         absolute = not rest.y.any() or "x" in map(str.lower, point or ())
-        if scene.initial_state is not None and not absolute:
+        if nonlinear and not nonlinear.shows_states:
+            warnings += [
+                f"{key} has no effect, as the actual plant is an FMU that is only stepped. It "
+                "starts at its own start values, which its parameters may set."
+                for key in ("initial_state", "initial_output", "initial_spread")
+                if getattr(scene, key) is not None
+            ]
+        elif scene.initial_state is not None and not absolute:
             warnings.append(
                 f"the first y is {shown(rest.y + plant.C @ start)}: operating_point has no x, so "
                 f"initial_state counts from the point where y is {shown(rest.y)}. To start at rest "
@@ -200,12 +208,15 @@ class Conditions:
 
 
 def starting_point(
-    model: Plant | NonlinearPlant, rest: OperatingPoint, scene: Scene
+    model: Plant | Simulated, rest: OperatingPoint, scene: Scene
 ) -> tuple[Array, Array]:
     """The state at step 0 and the input before it, as deviations from `rest`."""
+    given = scene.initial_output is not None or scene.initial_state is not None
+    if isinstance(model, Simulated) and not (given and model.shows_states):
+        return model.own_start(), np.zeros(len(rest.u))
     if scene.initial_output is None:
         state = rest.x if scene.initial_state is None else scene.initial_state
-        state = with_added_states(model, state) if isinstance(model, Plant) else state
+        state = with_added_states(model if isinstance(model, Plant) else model.linearization, state)
         state = as_vector("initial_state", state, len(rest.x), "state of the plant")
         return state - rest.x, np.zeros(len(rest.u))
     y = per_signal("initial_output", scene.initial_output, len(rest.y), "output")

@@ -11,7 +11,7 @@ from cipherloop_core.arrays import Array, as_array, per_signal
 from cipherloop_core.errors import InputError
 from cipherloop_core.formats.schema import as_choice
 from encrypted_runtime.options import Actuation
-from plants import NonlinearPlant, Plant
+from plants import Plant
 from plants.points import Point, as_point
 from synthesis import Controller
 
@@ -160,8 +160,8 @@ def with_added_states(plant: Plant, values: ArrayLike) -> ArrayLike:
 
 
 def point_of(plant: object, point: Point | None) -> Mapping[str, ArrayLike] | None:
-    """The operating point of a run: a nonlinear plant that has one brings it."""
-    own = plant.operating_point if isinstance(plant, NonlinearPlant) else None
+    """The operating point of a run: a plant that was linearised at one brings it."""
+    own = getattr(plant, "operating_point", None)
     given = as_point(point)
     if given and given is not point and not own and "y" not in given:
         raise InputError(
@@ -174,7 +174,7 @@ def point_of(plant: object, point: Point | None) -> Mapping[str, ArrayLike] | No
         if not np.allclose(per_signal(key, given[key], len(own[key]), key), own[key], 1e-3, 1e-9):
             raise InputError(
                 f"operating_point has {key} = {given[key]!r}, but the plant was linearised at "
-                f"{own[key].tolist()}. Leave it out."
+                f"{own[key].tolist()}. Leave it out, or give it where the plant is made."
             )
     return {**given, **own}
 

@@ -1,14 +1,12 @@
 """The one closed loop. Signals are arrays with a column for each loop of a fleet."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
 from cipherloop_core.arrays import Array
 from encrypted_runtime.loop.conditions import Conditions, rounded
-from plants import nonlinear
-from plants.equations import UndefinedError
 from synthesis import Controller
 
 
@@ -47,7 +45,7 @@ class Loop:
 
     Without a stepper the controller runs in plaintext. `wanted` is the latest input before limits,
     as it came over the network. `ages` replace that network's own.
-    Once a nonlinear plant's function has failed, `fault` says how, and the signals are NaN.
+    Once a nonlinear plant has failed, `fault` says how and what to do, and the signals are NaN.
     """
 
     def __init__(
@@ -58,11 +56,12 @@ class Loop:
         ages: Iterator[int] | None = None,
     ) -> None:
         plant, loops, J = conditions.plant, conditions.loops, controller.J
-        self.state, self.steps = conditions.initial_states, 0
+        self._state, self.steps = conditions.initial_states, 0
         self.saturated_steps, self.last_saturated = 0, -1
         self.wanted = self._cut = np.zeros((plant.inputs, loops))
         self._applied = np.repeat(conditions.initial_input, loops, axis=1)
-        self.fault: str | None = None
+        simulated = conditions.nonlinear
+        self._motion = simulated.start(self._state, self._applied) if simulated else None
         self._conditions, self._J, self._line = conditions, J, conditions.delay_line(ages)
         self._controller = stepper or PlainController(controller, loops)
         self._takes_cut = controller.references > conditions.reference.values.shape[1]
@@ -76,17 +75,25 @@ class Loop:
     def age(self) -> int:
         return self._line.age if self._line else 0
 
+    @property
+    def state(self) -> Array:
+        return self._motion.state() if self._motion else self._state
+
+    @property
+    def fault(self) -> str | None:
+        return self._motion.fault if self._motion else None
+
+    def close(self) -> None:
+        if self._motion:
+            self._motion.close()
+
     def step(self) -> tuple[Array, Array]:
         """Advance one period; return the true output, and the input as the actuator applied it."""
-        c, x, r = self._conditions, self.state, next(self._references)
+        c, x, r, motion = self._conditions, self._state, next(self._references), self._motion
         plant, load = c.plant, None if self._loads is None else next(self._loads)
         if self._takes_cut:
             r = np.concatenate((r, self._cut))
-        y = (
-            plant.C.dot(x)
-            if c.nonlinear is None
-            else self._guarded(nonlinear.measure, plant.outputs, x)
-        )
+        y = motion.measure() if motion else plant.C.dot(x)
         if self._solve is not None and load is not None:
             y = y + plant.D @ load
         measured = y if c.noise is None else y + c.noise * self._random.standard_normal(y.shape)
@@ -110,18 +117,9 @@ class Loop:
         if self._solve is not None:
             y = y + plant.D @ u
         acting = u if load is None else u + load
-        if c.nonlinear is None:
-            self.state = plant.A.dot(x) + plant.B.dot(acting)
+        if motion:
+            motion.advance(acting)
         else:
-            time_s = self.steps * plant.dt
-            self.state = self._guarded(nonlinear.advance, plant.order, x, acting, time_s)
+            self._state = plant.A.dot(x) + plant.B.dot(acting)
         self.steps += 1
         return y, u
-
-    def _guarded(self, function: Callable[..., Array], size: int, *arguments: object) -> Array:
-        if self.fault is None:
-            try:
-                return function(self._conditions.nonlinear, *arguments)
-            except UndefinedError as error:
-                self.fault = str(error)
-        return np.full((size, self._conditions.loops), np.nan)

@@ -278,7 +278,9 @@ class _Planner:
         outputs = max(seen.peaks[: form.outputs].max(), usual / _LOST)
         outputs += forced[c.plant.inputs :][: form.outputs].max()
         grows = real and usual and real.peaks[: form.outputs].max() > _LOST * outputs
-        return None if real and grows and real.peak_step > LATE * c.steps else real
+        if real and grows and (real.cut_short or real.peak_step > LATE * c.steps):
+            return None
+        return real
 
 
 def _not_all_zero(peaks: Array, goal: Goal) -> Array:

@@ -34,6 +34,8 @@ class Rehearsal:
     wanted: Array | None
     # For each input its least value, its greatest, and its largest change in a step.
     input_span: Array
+    # Whether the plant failed, so that all this is of the steps before that.
+    cut_short: bool = False
 
 
 def rehearse(
@@ -67,9 +69,14 @@ def rehearse(
     ):
         chunk = records[: steps - start]
         with np.errstate(over="ignore", invalid="ignore"):
-            for record in chunk:
+            for row, record in enumerate(chunk):
                 state, (_, u) = loop.state, loop.step()
+                if loop.fault:
+                    chunk = chunk[:row]
+                    break
                 np.concatenate((plain.last, state, u), out=record)
+            if not len(chunk):
+                break
             values, results = chunk[:, channels], recurrence.readout @ chunk[:, read]
         if recurrence.echo:
             values = np.concatenate([values, np.concatenate([previous, results[:-1]])], axis=1)
@@ -92,6 +99,8 @@ def rehearse(
         exposure.feed(values)
         if progress:
             progress(start, steps)
+    if not start:
+        return None
     floor = _rounding_floor(plant, controller, conditions, *np.split(peaks, cuts))
     return Rehearsal(
         encrypted,
@@ -101,6 +110,7 @@ def rehearse(
         peak_step,
         np.vstack(wanted) if wanted and start <= LONGEST_PROOF else None,
         span * [[-1], [1], [1]],
+        bool(loop.fault),
     )
 
 

@@ -75,7 +75,9 @@ def execute(
                     stopped = judge.at_the_end(lockstep, unbounded, program.tolerance)
             except RangeError as error:
                 reason = f"stopped at step {lockstep.steps}: {error}"
-                if lost := _lost_link(driven, lockstep.steps):
+                if loops[0].fault:
+                    stopped = f"stopped at step {lockstep.steps}. {loops[0].fault}"
+                elif lost := _lost_link(driven, lockstep.steps):
                     stopped = f"{reason}. Before that, {lost}"
                 elif caught := bool(attacker and attacker.began is not None and not doomed):
                     stopped = f"the attack was caught, and the run {reason}. It was not applied."
@@ -96,6 +98,8 @@ def execute(
         *_remarks(loops[0], conditions),
     )
     remarks += (narrow,) if narrow else ()
+    faults = () if loops[0].fault else zip(("unencrypted", "original"), loops[1:], strict=False)
+    remarks += tuple(f"the {own} loop ended early. {b.fault}" for own, b in faults if b.fault)
     remarks += (f"{RESTARTED}. That happened {stepper.restarts:,} time(s).",) * bool(
         stepper.restarts
     )

@@ -25,12 +25,19 @@ _CHUNK_NUMBERS, _CHUNK_S = 2**15, 0.25
 def require_recordable(conditions: Conditions, loops: int, states: bool) -> None:
     """`loops` counts the encrypted one and its baselines."""
     c, plant = conditions, conditions.plant
+    if states and c.nonlinear and not c.nonlinear.shows_states:
+        raise InputError("an FMU that is only stepped has no states to record. Leave that out.")
     width = plant.outputs + plant.inputs + plant.order * states
     if (numbers := c.steps * (loops + 2 * (c.loops > 1)) * width) > _MOST_NUMBERS:
         raise InputError(
             f"{c.steps:,} steps would record {numbers * 8 / 2**30:.0f} GiB, above the "
             f"limit of {_MOST_NUMBERS * 8 // 2**30} GiB. Run fewer steps."
         )
+
+
+def _with_state(loop: Loop) -> tuple[Array, ...]:
+    state = loop.state
+    return *loop.step(), state
 
 
 class Lockstep:
@@ -73,6 +80,9 @@ class Lockstep:
         )
         self._flushed, self._due, self.error = 0, 0.0, 0.0
         self.gaps, self.late_gaps, self.reach = np.zeros((3, plant.outputs))
+        # This waits for plants that are still starting, so that the first step need not.
+        for loop in loops:
+            _ = loop.state
 
     @property
     def steps(self) -> int:
@@ -83,9 +93,10 @@ class Lockstep:
         if self._lead and not self._ahead:
             self._step_baselines(self._lead)
         loop = self._loops[0]
-        state = loop.state
-        signals = (*loop.step(), state) if self._states else loop.step()
-        np.concatenate(signals, out=self._chunk[len(self._errors), 0])
+        np.concatenate(
+            _with_state(loop) if self._states else loop.step(),
+            out=self._chunk[len(self._errors), 0],
+        )
         if not self._lead:
             self._step_baselines(1)
         if self._ages is not None:
@@ -102,6 +113,8 @@ class Lockstep:
         try:
             self._flush()
         finally:
+            for loop in self._loops:
+                loop.close()
             if self._file:
                 self._file.close()
 
@@ -133,8 +146,7 @@ class Lockstep:
         first = len(self._errors)
         for row in self._chunk[first : first + min(count, self._conditions.steps - self.steps)]:
             for loop, own in zip(self._loops[1:], row[1:], strict=True):
-                state = loop.state
-                np.concatenate((*loop.step(), state) if self._states else loop.step(), out=own)
+                np.concatenate(_with_state(loop) if self._states else loop.step(), out=own)
             self._ahead.append(self._loops[1].wanted)
         self._ahead.reverse()
 

@@ -36,6 +36,8 @@ def propose_ranges(options: Simulating) -> dict[str, Any]:
         for _ in range(c.steps):
             outputs, inputs = loop.step()
             y, u = np.maximum(y, abs(outputs).max(axis=1)), np.maximum(u, abs(inputs).max(axis=1))
+    if loop.fault:
+        raise InfeasibleError(f"the scenario gives no ranges. {loop.fault}")
     if not (y.max() < _LOST and u.max() < _LOST):
         raise InfeasibleError(
             "the scenario's loop is lost, so it gives no ranges. Run it to see why."

@@ -17,10 +17,13 @@ from encrypted_runtime.simulation.links import pace_for
 from encrypted_runtime.simulation.lockstep import require_recordable
 from encrypted_runtime.simulation.options import Simulating
 from encrypted_runtime.simulation.result import Run
-from plants import NonlinearPlant, Plant, from_system
+from plants import FmuPlant, NonlinearPlant, Plant, from_system
+from plants.fmu.plant import fmu_of
 from plants.foreign import System
 from plants.nonlinear import about, is_nonlinear_system
 from plants.points import as_point
+from plants.simulated import Simulated
+from plants.simulated_functions import SimulatedFunctions
 from synthesis import Controller
 from synthesis.controllers.forms import as_loop
 
@@ -65,13 +68,16 @@ def staged(options: Simulating) -> tuple[Plant, Controller, Conditions]:
         # The plant now holds the point that it found from what may have been rough guesses.
         point = {"r": references} if references is not None else None
     model, controller = as_loop(plant, options.controller)
-    simulated = plant if isinstance(plant, NonlinearPlant) else model
+    simulated = simulated_form(plant) or model
     if options.actual_plant is not None:
         # The model's states need not be the actual plant's.
         whole = point_of(plant, point)
         if whole and not names_state:
             whole = {key: value for key, value in whole.items() if key != "x"}
         point, simulated = whole, _actual(options.actual_plant, model, whole)
+        if isinstance(options.actual_plant, FmuPlant):
+            # It has counted its signals from that point, and knows its own state there.
+            point = {key: value for key, value in (whole or {}).items() if key.lower() == "r"}
     scene = replace(options, operating_point=point)
     conditions = Conditions.of(simulated, controller.references, scene)
     pace_for(conditions, scene)
@@ -79,9 +85,18 @@ def staged(options: Simulating) -> tuple[Plant, Controller, Conditions]:
     return model, controller, conditions
 
 
+def simulated_form(plant: object) -> Simulated | None:
+    """None for a plant that is only linear."""
+    if isinstance(plant, FmuPlant):
+        return fmu_of(plant).simulated()
+    return SimulatedFunctions(plant) if isinstance(plant, NonlinearPlant) else None
+
+
 def _actual(
     system: Plant | NonlinearPlant | System, model: Plant, point: Mapping[str, ArrayLike] | None
-) -> Plant | NonlinearPlant:
+) -> Plant | Simulated:
+    if isinstance(system, FmuPlant):
+        return fmu_of(system).beside(model, {k.lower(): v for k, v in (point or {}).items()})
     if is_nonlinear_system(system):
         # It may need another input to hold the same output.
         held = {"y": point["y"]} if isinstance(point, Mapping) and "y" in point else point
@@ -96,5 +111,5 @@ def _actual(
     if not isinstance(system, NonlinearPlant):
         return linear
     if system.operating_point and isinstance(point, Mapping):
-        return about(system, {key: point[key] for key in "xuy" if key in point})
-    return system
+        system = about(system, {key: point[key] for key in "xuy" if key in point})
+    return SimulatedFunctions(system)

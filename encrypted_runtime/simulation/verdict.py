@@ -126,11 +126,6 @@ class Judge:
 
     def _cause(self, loop: Loop, unbounded: str | None) -> str | None:
         c = self.conditions
-        if loop.fault:
-            return (
-                f"The plant's {loop.fault}. Define the function for every state and input that "
-                "the loop can reach."
-            )
         if unbounded == UNSTABLE:
             return f"The cause is that {self._instability}."
         if loop.saturated_steps and c.limits:

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 from cipherloop_core.arrays import as_period, set_fields
 from cipherloop_core.atomic import PathLike
 from cipherloop_core.errors import InputError, located
-from cipherloop_core.formats.documents import read_document, write_document
+from cipherloop_core.formats.documents import parse_document, read_bytes, write_document
+from cipherloop_core.options import declared, option, taking
 from plants.building import build_plant, from_system
 from plants.files.model_file import ModelFile
 from plants.files.role import Role, shared_doubts
+from plants.fmu.options import FmuChoices, is_fmu
 from plants.foreign import System
 from plants.linear import Plant
 from plants.realization.model import shape_of
@@ -51,14 +53,40 @@ class PlantFile(ModelFile):
         return plant
 
 
-def load_plant(path: PathLike, *, dt: float | None = None, continuous: bool = False) -> Plant:
-    """Read a plant from JSON, TOML, ``.mat`` or ``.npz``. An `InputError` names the file.
+@declared
+class Loading(FmuChoices):
+    """The request of `load_plant`."""
 
-    `dt` supplies a missing sampling period, or replaces that of a continuous model. `continuous`
-    is for a continuous model whose file does not say so. A nameless model takes its file's name.
+    path: PathLike = option("The file.", kw_only=False)
+    dt: float | None = option(
+        "Supplies a missing sampling period, or replaces that of a continuous model.", default=None
+    )
+    continuous: bool = option("For a continuous model whose file does not say so.", default=False)
+
+
+@taking(Loading)
+def load_plant(options: Loading) -> Plant:
+    """Read a plant from JSON, TOML, ``.mat``, ``.npz`` or ``.fmu``. An `InputError` names the file.
+
+    A nameless model takes its file's name. An FMU gives an `FmuPlant`. Loading one runs its code.
     """
-    with located(path):
-        return PlantFile.parse(read_document(path)).build(Path(path).stem, dt, continuous)
+    with located(options.path):
+        return plant_from(read_bytes(options.path), options)
+
+
+def plant_from(data: bytes, options: Loading) -> Plant:
+    path = Path(options.path)
+    if is_fmu(path):
+        from plants.fmu.plant import Fmu, FmuPlant
+
+        return FmuPlant(Fmu(data, str(path), options.dt, options))
+    if given := options.given():
+        raise InputError(
+            f"only an FMU takes {' and '.join(given)}, and this file holds a linear model. Remove "
+            "that, or give an FMU."
+        )
+    file = PlantFile.parse(parse_document(data, path))
+    return file.build(path.stem, options.dt, options.continuous)
 
 
 def save_plant(plant: Plant | System, path: PathLike) -> None:

@@ -1,0 +1,121 @@
+"""The process in which an FMU's code runs. It answers each message on its standard input."""
+
+import json
+import os
+import threading
+import time
+from contextlib import suppress
+from typing import BinaryIO
+
+import numpy as np
+
+from cipherloop_core.arrays import Array
+from plants.fmu import messages
+from plants.fmu.instance import CoSimulation, Instance, complaints
+from plants.fmu.messages import HEAD, Setup, message
+from plants.fmu.solver import Exchange
+
+
+class Host:
+    """Holds a fleet's instances, or the one that is asked for rates. Values are absolute."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._fleet = setup, list[Instance]()
+        self._probe: Instance | None = None
+        os.chdir(setup.folder)
+
+    def start(self, payload: bytes) -> Array:
+        """From a state and an input for each instance. It answers with y, x and u of each."""
+        for start in json.loads(payload):
+            instance = self._new()
+            instance.start(*(None if part is None else np.array(part, float) for part in start))
+            self._fleet.append(instance)
+        return np.concatenate([[*_seen(each), *each.inputs.read()] for each in self._fleet])
+
+    def step(self, payload: bytes) -> Array:
+        """From u of each instance. It answers with y and x of each."""
+        inputs, seen = np.frombuffer(payload).reshape(len(self._fleet), -1), list[Array]()
+        for instance, u in zip(self._fleet, inputs, strict=True):
+            instance.step(u)
+            seen += instance.outputs.read(), instance.state()
+        return np.concatenate(seen)
+
+    def evaluate(self, payload: bytes) -> Array:
+        """From x and u. It answers with the rates and y."""
+        # After a failure an instance is of no more use, so it is kept only if all goes well.
+        probe, self._probe = self._probe, None
+        if probe and probe.is_spoilt:
+            probe.free()
+            probe = None
+        probe = probe or self._new()
+        try:
+            rates = probe.rates_at(*np.split(np.frombuffer(payload), [len(self._setup.kept)]))
+            values = np.append(rates, probe.outputs.read())
+        except Exception:
+            probe.free()
+            raise
+        self._probe = probe
+        return values
+
+    def slopes(self, payload: bytes) -> Array:
+        self.evaluate(payload)
+        assert self._probe
+        return self._probe.slopes()
+
+    def close(self) -> None:
+        for instance in self._fleet:
+            with suppress(Exception):
+                instance.fmu.terminate()
+                instance.free()
+
+    def _new(self) -> Instance:
+        return (Exchange if self._setup.exchange else CoSimulation)(self._setup)
+
+
+def _seen(instance: Instance) -> Array:
+    return np.append(instance.outputs.read(), instance.state())
+
+
+def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
+    host = Host(Setup.decoded(requests.read(HEAD.unpack(requests.read(HEAD.size))[1])))
+    jobs = {
+        messages.START: host.start,
+        messages.STEP: host.step,
+        messages.EVALUATE: host.evaluate,
+        messages.SLOPES: host.slopes,
+    }
+    while head := requests.read(HEAD.size):
+        kind, size = HEAD.unpack(head)
+        try:
+            reply = message(messages.DONE, jobs[kind](requests.read(size)).tobytes())
+        except Exception as error:  # FMPy raises plain exceptions.
+            said = f'; it said "{" ".join(dict.fromkeys(complaints))}"' if complaints else ""
+            text = f"{str(error).rstrip('.') or type(error).__name__}{said}"
+            reply = message(messages.FAILED, text.encode(errors="replace"))
+        complaints.clear()
+        replies.write(reply)
+        replies.flush()
+    host.close()
+
+
+def _end_with(parent: int) -> None:
+    """An FMU that hangs would never see its input close."""
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def main() -> None:
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # What the FMU reads or prints must not mix with the messages.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    with np.errstate(all="ignore"), suppress(BrokenPipeError):
+        _serve(requests, replies)
+    # Some FMUs crash or hang as their library is unloaded.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
