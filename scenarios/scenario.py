@@ -1,7 +1,7 @@
 """A scenario: a plant, a controller or the wish for one, and how to run them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,11 +24,13 @@ from encrypted_runtime.simulation.attacks import Attacker
 from encrypted_runtime.simulation.options import Simulating
 from encrypted_runtime.simulation.range_proposal import propose_ranges
 from encrypted_runtime.simulation.result import with_details
-from encrypted_runtime.simulation.simulate import staged
-from plants import NonlinearPlant, Plant
+from encrypted_runtime.simulation.simulate import simulated_form, staged
+from plants import FmuPlant, NonlinearPlant, Plant
 from plants.building import with_dead_time
 from plants.catalogue.models import MODELS
-from plants.files.plant_file import PlantFile
+from plants.files.plant_file import Loading, plant_from
+from plants.fmu.options import dotted, is_fmu
+from plants.fmu.plant import fmu_of
 from scenarios.scenario_file import (
     Change,
     ControllerSource,
@@ -57,7 +59,7 @@ class Scenario:
 
     name: str
     plant: Plant
-    nonlinear: NonlinearPlant | None
+    nonlinear: NonlinearPlant | FmuPlant | None
     controller: Controller | None
     # The keys of ``[controller]``, and the arguments of `simulate`.
     _synthesis: Mapping[str, Any] = field(repr=False)
@@ -142,15 +144,17 @@ class Scenario:
         """The model's initial state as a deviation, unless it is that of another plant's states."""
         assert self.controller
         asked = Simulating(self.plant, self.controller, **self._options)
-        actual = plants.from_system(asked.actual_plant or self.plant)
-        other_states = (
-            actual.order - actual.added_states != self.plant.order - self.plant.added_states
-        )
-        if asked.initial_output is None and (asked.initial_state is None or other_states):
+        simulated = staged(replace(asked, plant=self.nonlinear or self.plant))[2]
+        actual, own = simulated.plant, simulated_form(self.nonlinear)
+        if simulated.nonlinear and not simulated.nonlinear.shows_states:
             return None
-        point = point_of(self.plant, asked.operating_point)
+        alike = actual.order - actual.added_states == self.plant.order - self.plant.added_states
+        if not alike and asked.initial_output is None:
+            return None
+        point = point_of(self.nonlinear or self.plant, asked.operating_point)
         rest = OperatingPoint.of(point, self.plant, self.controller.references)
-        return starting_point(self.nonlinear or self.plant, rest, asked)[0]
+        start = starting_point(own or self.plant, rest, asked)[0]
+        return start if start.any() or any(getattr(asked, k) is not None for k in STARTS) else None
 
 
 def _taken_by(request: type[Options], values: Mapping[str, Any]) -> dict[str, Any]:
@@ -188,7 +192,9 @@ def build_scenario(
     file = ScenarioFile.parse(document)
     with located("[plant]"):
         plant_table = PlantTable.parse(file.plant)
-        plant, nonlinear = _plant(plant_table, read)
+        point = vars(plant_table)["operating_point"]
+        plant, nonlinear = _plant(plant_table, read, point)
+        plant = plants.from_system(plant)
     with located("[controller]"):
         table = ControllerTable.parse(file.controller)
         controller = _controller(table, plant, plant_table.dt is not None, read)
@@ -198,6 +204,9 @@ def build_scenario(
     with located("[run]"):
         options |= RunTable.parse(file.run).model_dump()
     options |= plant_table.model_dump(exclude=set(ModelTable.model_fields))
+    if isinstance(nonlinear, FmuPlant):
+        # The FMU now holds the point that it found from what may have been rough guesses.
+        options["operating_point"] = {k: v for k, v in (point or {}).items() if k.lower() == "r"}
     wishes = table.model_dump()
     options["anti_windup"] = wishes["anti_windup"]
     models = [("plant", plant_table.file and plant), ("controller", table.file and controller)]
@@ -219,9 +228,17 @@ def build_scenario(
         options["attack"] = attack.model_dump(exclude={"compare"}, exclude_unset=True)
         Attacker(options["attack"], plant)
     names_mode = "mode" in encryption.model_fields_set or options["hide_state_matrix"]
-    lines = tuple((f"{role} {model.name}", model.describe()) for role, model in models if model)
+    lines = tuple((f"{role} {model.name}", _line(model)) for role, model in models if model)
     given = file.name or name, plant, nonlinear, controller
     return Scenario(*given, wishes, options, names_mode, attack.compare and may_compare, [], lines)
+
+
+def _line(model: Any) -> str:
+    """An actual plant's linear model is worked out with the run, at the model's operating point."""
+    if not isinstance(model, FmuPlant):
+        return str(model.describe())
+    signals = f"from {', '.join(model.input_labels)} to {', '.join(model.output_labels)}"
+    return f"{signals}; {fmu_of(model).summary}"
 
 
 def _network(table: Schema, read: Callable[[str], bytes]) -> dict[str, Any]:
@@ -248,12 +265,19 @@ def _actual(keys: Any, nominal: ModelTable, plant: Plant) -> ModelTable:
     inherited: dict[str, Any] = {"dt": plant.dt}
     if not table.given("file", "model"):
         inherited = nominal.model_dump(include=set(ModelTable.model_fields)) | inherited
-        table = table.model_copy(update={"parameters": nominal.parameters | table.parameters})
+        parameters = dotted(nominal.parameters) | dotted(table.parameters)
+        table = table.model_copy(update={"parameters": parameters})
     return ModelTable.parse(inherited | table.model_dump(exclude_unset=True))
 
 
-def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, NonlinearPlant | None]:
-    plant, nonlinear = _undelayed(table, read)
+def _plant(
+    table: ModelTable, read: Callable[[str], bytes], point: Any = None
+) -> tuple[Plant, NonlinearPlant | FmuPlant | None]:
+    plant, nonlinear = _undelayed(table, read, point)
+    if isinstance(plant, FmuPlant):
+        if table.delay_s:
+            raise InputError("an FMU takes no delay_s. Give the delay under [network].")
+        return plant, plant
     if table.delay_s is None or (delayed := with_dead_time(plant, table.delay_s)) is plant:
         return plant, nonlinear
     if nonlinear:
@@ -262,24 +286,31 @@ def _plant(table: ModelTable, read: Callable[[str], bytes]) -> tuple[Plant, Nonl
 
 
 def _undelayed(
-    table: ModelTable, read: Callable[[str], bytes]
+    table: ModelTable, read: Callable[[str], bytes], point: Any
 ) -> tuple[Plant, NonlinearPlant | None]:
     if len(table.given("file", "model")) != 1:
         raise InputError(f"give either file, or a model out of {', '.join(MODELS)}.")
-    if table.nonlinear and (table.model or "").lower() != "cart-pendulum":
+    if (
+        table.nonlinear
+        and not is_fmu(table.file)
+        and (table.model or "").lower() != "cart-pendulum"
+    ):
         raise InputError(
             'only model = "cart-pendulum" has a nonlinear form. '
-            "For your own dynamics, use cipherloop.NonlinearPlant from Python."
+            "For your own dynamics, give an FMU, or use cipherloop.NonlinearPlant from Python."
         )
     if table.file is not None:
-        if table.parameters:
+        if table.parameters and not is_fmu(table.file):
             raise InputError(
-                "parameters belong to a built-in model, and this plant is a file. Remove them, or "
-                "give a model."
+                "parameters belong to a built-in model or an FMU, and this plant is neither. "
+                "Remove them, or give a model."
             )
+        keys = table.model_dump(include={each.name for each in Loading.declarations()})
+        keys["operating_point"] = point if is_fmu(table.file) else None
         with located(table.file):
-            file = PlantFile.parse(parse_document(read(table.file), table.file))
-            return file.build(Path(table.file).stem, table.dt, table.continuous), None
+            return plant_from(read(table.file), Loading(table.file, **keys)), None
+    if chosen := table.given("inputs", "outputs", "interface"):
+        raise InputError(f"only an FMU takes {chosen[0]}. Remove it, or give an FMU as the file.")
     parameters = table.parameters | ({} if table.dt is None else {"dt": table.dt})
     plant = plants.built_in(table.model or "", **parameters)
     return plant, plants.nonlinear_cart_pendulum(**parameters) if table.nonlinear else None

@@ -37,6 +37,9 @@ class ModelTable(Schema):
     delay_s: Any = None
     continuous: bool = False
     nonlinear: bool = False
+    inputs: Any = None
+    outputs: Any = None
+    interface: Any = None
 
 
 class _PlantKeys(ModelTable):

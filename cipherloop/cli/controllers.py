@@ -13,6 +13,7 @@ from cipherloop_core.atomic import require_writable
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InfeasibleError, InputError
 from encrypted_runtime.network.options import Network
+from plants.fmu.options import FmuChoices
 from synthesis.options import Converting, Designing
 
 PlantPath = Annotated[Path, typer.Argument(metavar="PLANT", help="The plant file.")]
@@ -31,6 +32,7 @@ Continuous = Annotated[
 ]
 
 
+@flags_of(FmuChoices, into="fmu")
 @flags_of(Designing)
 def design(
     plant: PlantPath,
@@ -39,16 +41,18 @@ def design(
     dt: Period = None,
     continuous: Continuous = False,
     *,
+    fmu: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Design an integer controller that stabilises a plant."""
     _check_outputs(output, plot, plant)
-    model = _plant(plant, dt, continuous)
+    model = _plant(plant, dt, continuous, fmu)
     with progress_bar("searching") as progress:
         result = cipherloop.stabilize(model, progress=progress, **options)
     _deliver(result, output, plot)
 
 
+@flags_of(FmuChoices, into="fmu")
 @flags_of(Converting)
 def convert(
     plant: PlantPath,
@@ -58,16 +62,18 @@ def convert(
     dt: Period = None,
     continuous: Continuous = False,
     *,
+    fmu: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Convert a controller to an integer one with the same reference response."""
     _check_outputs(output, plot, plant, controller)
-    model, given = read_loop(plant, controller, dt, continuous)
+    model, given = read_loop(plant, controller, dt, continuous, fmu)
     with progress_bar("searching") as progress:
         result = cipherloop.convert(model, given, progress=progress, **options)
     _deliver(result, output, plot)
 
 
+@flags_of(FmuChoices, into="fmu")
 @flags_of(Network)
 def check(
     plant: PlantPath,
@@ -78,6 +84,7 @@ def check(
     dt: Period = None,
     continuous: Continuous = False,
     *,
+    fmu: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Recompute a controller's certificate, also on a network. Exits with 1 unless it holds."""
@@ -85,7 +92,7 @@ def check(
     from synthesis.certificate.instability import stable_loop
     from synthesis.controller_file import made_for_same_plant
 
-    model, checked = read_loop(plant, controller, dt, continuous)
+    model, checked = read_loop(plant, controller, dt, continuous, fmu)
     if original:
         checked = replace(checked, original=_controller("original", original, model))
     verdict = cipherloop.check_network(model, checked, options) if options else None
@@ -124,20 +131,22 @@ def check(
 
 
 def read_loop(
-    plant: Path, controller: Path, dt: float | None, continuous: bool
+    plant: Path, controller: Path, dt: float | None, continuous: bool, fmu: dict[str, Any]
 ) -> tuple["cipherloop.Plant", "cipherloop.Controller"]:
     from synthesis.controller_file import require_two_models
 
-    model = _plant(plant, dt, continuous)
+    model = _plant(plant, dt, continuous, fmu)
     if plant.resolve() == controller.resolve():
         require_two_models(controller)
     return model, _controller("controller", controller, model)
 
 
-def _plant(path: Path, dt: float | None, continuous: bool) -> "cipherloop.Plant":
+def _plant(
+    path: Path, dt: float | None, continuous: bool, fmu: dict[str, Any]
+) -> "cipherloop.Plant":
     import numpy as np
 
-    plant = cipherloop.load_plant(path, dt=dt, continuous=continuous)
+    plant = cipherloop.load_plant(path, dt=dt, continuous=continuous, **fmu)
     print(printable(f"plant {plant.name}: {plant.describe()}"), flush=True)
     poles = np.linalg.eigvals(plant.A)
     if "discrete" in plant.notes and poles.real.max() <= 1e-9 and np.abs(poles).max() > 1:

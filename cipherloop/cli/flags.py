@@ -12,14 +12,18 @@ import typer
 
 from cipherloop_core.errors import InputError
 from cipherloop_core.options import Option, Options
+from plants.fmu.options import split
 
 Command: TypeAlias = Callable[..., None]
 
 
 def flags_of(
-    group: type[Options], only: Collection[str] = (), optional: Collection[str] = ()
+    group: type[Options],
+    only: Collection[str] = (),
+    optional: Collection[str] = (),
+    into: str = "options",
 ) -> Callable[[Command], Command]:
-    """The command's last parameter, `options`, gets those that are not at their default.
+    """The command's parameter of the name `into` gets those that are not at their default.
 
     The command itself sees to those that are `optional` here, though Python requires them.
     """
@@ -34,9 +38,9 @@ def flags_of(
         def call(**arguments: Any) -> None:
             values = [(each, arguments.pop(each.name)) for each in declared]
             given = {each.name: _read(each, v) for each, v in values if v != _default(each)}
-            command(**arguments, options=given)
+            command(**arguments, **{into: given})
 
-        own = list(inspect.signature(command).parameters.values())[:-1]
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != into]
         # Flags are listed in this order, with the required ones first.
         every = sorted([*own, *map(_parameter, declared)], key=lambda p: p.default is not p.empty)
         parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in every]
@@ -71,6 +75,21 @@ def _table(flag: str, text: str) -> dict[str, Any]:
     raise InputError(f"{flag} is {text!r}. Write it as u=30,y=42 or u=[1,2],y=[3,4].")
 
 
+def _assignments(flag: str, text: str) -> dict[str, Any]:
+    """A value is read as TOML, or else as a number such as .5, or else it is a word."""
+    values: dict[str, Any] = {}
+    for word in split(text):
+        name, _, value = (part.strip() for part in word.partition("="))
+        if not (name and value):
+            raise InputError(f"{flag} holds {word!r}. Write it as mass=2,tank.area=0.5.")
+        values[name] = value
+        with suppress(ValueError):
+            values[name] = float(value)
+        with suppress(ValueError, RecursionError):
+            values[name] = tomllib.loads(f"value = {value}")["value"]
+    return values
+
+
 # By an option's form: the type that Typer reads, or the function that reads its text.
 _TYPES = {"N": int, "STEPS": int, "R": float, "T": float, "SECONDS": float, "SHARE": float}
 _READERS: dict[str, Callable[[str, str], Any]] = {
@@ -80,6 +99,7 @@ _READERS: dict[str, Callable[[str, str], Any]] = {
     ),
     "ROOTS": lambda flag, text: numbers(flag, text, _complex),
     "u=U,y=Y": _table,
+    "NAME=VALUE,...": _assignments,
 }
 
 

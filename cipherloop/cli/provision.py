@@ -21,10 +21,12 @@ from cipherloop.cli.terminal import progress_bar, say, show, show_table
 from cipherloop_core.display import printable
 from cipherloop_core.errors import InputError
 from encrypted_runtime.options import Actuation, Provisioning
+from plants.fmu.options import FmuChoices, is_fmu
 
 _RANGES = ("output_range", "input_range")
 
 
+@flags_of(FmuChoices, only=("inputs", "outputs", "parameters", "interface"), into="fmu")
 @flags_of(Provisioning, optional=_RANGES)
 def provision(
     plant: PlantPath,
@@ -40,6 +42,7 @@ def provision(
     dt: Period = None,
     continuous: Continuous = False,
     *,
+    fmu: dict[str, Any],
     options: dict[str, Any],
 ) -> None:
     """Encrypt a controller once, and write the folders of the plant side and the server."""
@@ -52,7 +55,11 @@ def provision(
 
     if rekey_every is not None:
         raise InputError("a provisioned key cannot change by itself. Provision anew to change it.")
-    model, given = read_loop(plant, controller, dt, continuous)
+    if is_fmu(plant) and (point := options.pop("operating_point", None)):
+        # The FMU is linearised there, and then brings the whole point.
+        fmu["operating_point"] = point
+        options["operating_point"] = {key: point[key] for key in point if key.lower() == "r"}
+    model, given = read_loop(plant, controller, dt, continuous, fmu)
     sensors = sensor_groups(options["sensors"], model.outputs) if "sensors" in options else None
     *own, _ = names = folder_names(sensors)
     require_absent(output, names)

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +18,7 @@ from cipherloop_core.formats.documents import read_bytes, read_document
 from cipherloop_core.formats.schema import suggestion
 from encrypted_runtime import RunStoppedError
 from encrypted_runtime.planning.for_a_run import FALLS, UNSTABLE
+from plants.fmu.options import dotted, is_fmu
 from scenarios.scenario import STARTS, Scenario, build_scenario
 from scenarios.scenario_file import TABLES, ScenarioFile
 from scenarios.sweeps.names import require_known_names
@@ -79,8 +81,11 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
         base = {name: _canonical(name, getattr(file, name)) for name in TABLES}
         # An optional table that is empty is left out, which keeps a stored case's fingerprint.
         base = {name: keys for name, keys in base.items() if keys or name not in _OPTIONAL}
-        axes = {_full_key(key): values for key, values in _flattened(file.sweep).items()}
-    axes |= {_full_key(key): values for key, values in grid.items()}
+        varied = _flattened(file.sweep)
+        files = [part.get("file") for part in base.values()]
+        full_key = partial(_full_key, of_fmu=any(map(is_fmu, files)))
+        axes = {full_key(key): values for key, values in varied.items()}
+    axes |= {full_key(key): values for key, values in grid.items()}
     if not axes:
         raise InputError("nothing is varied. Add --vary KEY=A,B or a [sweep] table.")
     for key, values in axes.items():
@@ -98,7 +103,7 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
         plain = (value.tolist() if hasattr(value, "tolist") else value for value in values)
         settings, document = dict(zip(axes, plain, strict=True)), copy.deepcopy(base)
         for key, value in settings.items():
-            *tables, last = key.split(".")
+            *tables, last = key.split(".", 2)
             table = document
             for name in tables:
                 table = table.setdefault(name, {})
@@ -111,7 +116,7 @@ def make_cases(path: Path, grid: Mapping[str, Sequence[Any]]) -> list[Case]:
             except InputError as error:
                 contents[name] = str(error)
         cases.append(Case(settings, document, {name: contents[name] for name in names}))
-    require_known_names([case.document for case in cases])
+    require_known_names(cases)
     return cases
 
 
@@ -162,6 +167,8 @@ def _unstable_on_its_model(scenario: Scenario | None) -> bool:
 def _canonical(name: str, table: Any) -> dict[str, Any]:
     with located(f"[{name}]"):
         keys = TABLES[name].parse(table).model_dump(exclude_unset=True)
+    if keys.get("parameters"):
+        keys["parameters"] = dotted(keys["parameters"])
     if keys.get("pid"):
         keys["pid"] = {key.lower(): value for key, value in keys["pid"].items()}
     return keys
@@ -179,8 +186,11 @@ def _flattened(table: Any) -> dict[str, Any]:
     return flat
 
 
-def _full_key(key: str) -> str:
-    """``table.key``. The table may be left out where only one has that key."""
+def _full_key(key: str, of_fmu: bool) -> str:
+    """``table.key``. The table may be left out where only one has that key.
+
+    In the names of an FMU's parameters, letter case counts and there may be dots.
+    """
     known = [f"{name}.{field}" for name, table in TABLES.items() for field in table.model_fields]
     for nested in (
         "plant.parameters.",
@@ -189,6 +199,8 @@ def _full_key(key: str) -> str:
         "plant.operating_point.",
     ):
         inner = key.removeprefix(nested).removeprefix(nested.split(".", 1)[1])
+        if inner != key and of_fmu and "parameters" in nested:
+            return nested + inner
         if inner != key and "." not in inner:
             return nested + inner.lower()
     matches = [name for name in known if key.lower() in (name, name.split(".")[1])]
