@@ -5,6 +5,7 @@ A group of options is a frozen class under `declared`. A function's request inhe
 """
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import MISSING, dataclass, field, fields
@@ -169,6 +170,11 @@ def _documented(text: str, options: Sequence[Option]) -> str:
     paragraphs = text.split("\n\n") if text else []
     at = next((i for i, part in enumerate(paragraphs) if "\n---" in part), len(paragraphs))
     return "\n\n".join([*paragraphs[:at], "\n".join(lines), *paragraphs[at:]])
+
+
+def words_of(text: str) -> list[str]:
+    """Split at the commas, but not at one inside brackets, as in ``T[1,2]``."""
+    return [word.strip() for word in re.split(r",(?![^\[]*\])", text) if word.strip()]
 
 
 def positive(label: str = "") -> Check:

@@ -11,8 +11,7 @@ from typing import Annotated, Any, TypeAlias
 import typer
 
 from cipherloop_core.errors import InputError
-from cipherloop_core.options import Option, Options
-from plants.fmu.options import split
+from cipherloop_core.options import Option, Options, words_of
 
 Command: TypeAlias = Callable[..., None]
 
@@ -78,7 +77,7 @@ def _table(flag: str, text: str) -> dict[str, Any]:
 def _assignments(flag: str, text: str) -> dict[str, Any]:
     """A value is read as TOML, or else as a number such as .5, or else it is a word."""
     values: dict[str, Any] = {}
-    for word in split(text):
+    for word in words_of(text):
         name, _, value = (part.strip() for part in word.partition("="))
         if not (name and value):
             raise InputError(f"{flag} holds {word!r}. Write it as mass=2,tank.area=0.5.")

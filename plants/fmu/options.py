@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 import reprlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from cipherloop_core.errors import InputError
-from cipherloop_core.options import Options, declared, option
+from cipherloop_core.options import Options, declared, option, words_of
 
 if TYPE_CHECKING:
     from plants.points import Point
@@ -19,11 +18,6 @@ EXCHANGE, CO_SIMULATION = "model-exchange", "co-simulation"
 def is_fmu(name: object) -> bool:
     """Only the name tells, so that a file which is called anything else never runs."""
     return str(name).lower().endswith(".fmu")
-
-
-def split(text: str) -> list[str]:
-    """At the commas, but not at one inside brackets, as in ``T[1,2]``."""
-    return [word.strip() for word in re.split(r",(?![^\[]*\])", text) if word.strip()]
 
 
 def dotted(values: Mapping[Any, Any]) -> dict[str, Any]:
@@ -38,7 +32,7 @@ def dotted(values: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _names(key: str, value: Any) -> tuple[str, ...]:
-    names = split(value) if isinstance(value, str) else value
+    names = words_of(value) if isinstance(value, str) else value
     if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
         raise InputError(f"{key} is {reprlib.repr(value)}. Give a list of the FMU's names.")
     return tuple(names)

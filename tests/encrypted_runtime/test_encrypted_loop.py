@@ -110,7 +110,7 @@ def test_a_result_that_would_wrap_stops_the_run(pendulum, paper_design, monkeypa
             self.count += 1
             if self.count == 100:
                 # Well inside the range of y, but a thousand times the range of u.
-                self.state = self.state + np.array([[0.05], [0], [0], [0]])
+                self._state = self.state + np.array([[0.05], [0], [0], [0]])
             return super().step()
 
     monkeypatch.setattr(execution, "Loop", Knocked)
