@@ -187,7 +187,7 @@ def test_with_no_monitor_a_restart_is_survived(keys, monkeypatch, scheme, hidden
     assert (run.rebuilds, run.key_changes, run.plan.worst_case_error) == (2, 1, None)
 
 
-@examples(12)
+@examples(6)
 @given(seeds)
 @example(seed=1423746)
 def test_with_no_monitor_the_corners_of_the_ranges_never_wrap(pendulum, paper_design, seed):

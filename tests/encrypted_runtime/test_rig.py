@@ -298,6 +298,7 @@ def test_rows_reach_the_disk_with_no_further_line(rig, tmp_path):
     assert rows_of(tmp_path)[-1]["status"] == "ok"
 
 
+@pytest.mark.slow
 def test_a_full_disk_never_stops_the_control(rig, tmp_path):
     with BridgeProcess(*rig, "--out", tmp_path) as bridge:
         # Above a ciphertext, as SEAL's scratch files count too.

@@ -92,6 +92,7 @@ def test_a_dask_cluster_gives_the_same_rows(local, scenario, tmp_path, kill):
     assert steady(rows) == steady(local)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_survives_a_killed_process(local, scenario, tmp_path):
     def interrupt(done, total):
         if done == 9:

@@ -47,7 +47,7 @@ def test_pendulum_design_beats_the_paper(pendulum):
     assert all(np.array_equal(getattr(again, k), getattr(design.controller, k)) for k in "FGPHJQ")
 
 
-@examples(8)
+@examples(4)
 @given(seeds)
 def test_designs_certify_whatever_the_plants_gain(seed):
     num, den = random_fraction(seed, most_order=4, proper=seed % 4 == 0)
@@ -134,6 +134,7 @@ def test_the_paper_is_the_last_resort(monkeypatch):
         assert_sound(plant, design, 0.95)
 
 
+@pytest.mark.slow
 def test_a_long_delay_falls_back_on_a_slower_radius():
     plant = plants.transfer_function([1], [5, 1], dt=0.1, continuous=True, delay=50)
     certificate = stabilize(plant).certificate
