@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Generator, Mapping
@@ -80,7 +81,10 @@ def on_cluster(cases: Mapping[int, Case], address: str) -> Results:
 def _in_pool(left: dict[int, Case], workers: int) -> Results:
     """Removes each case from `left` as it ends."""
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+    # A process that is ended cannot remove what it unpacked, such as an FMU.
+    scratch = tempfile.TemporaryDirectory(prefix="cipherloop-sweep-", ignore_cleanup_errors=True)
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(workers, context, _start_worker, (scratch.name,))
     try:
         futures = {pool.submit(run_case, case): index for index, case in left.items()}
         for future in as_completed(futures):
@@ -94,11 +98,13 @@ def _in_pool(left: dict[int, Case], workers: int) -> Results:
         for process in set(multiprocessing.active_children()) - others if left else ():
             process.terminate()
         pool.shutdown(cancel_futures=True)
+        scratch.cleanup()
 
 
-def _start_worker() -> None:
+def _start_worker(scratch: str) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tempfile.tempdir = scratch
     parent = multiprocessing.parent_process()
     assert parent is not None
 
