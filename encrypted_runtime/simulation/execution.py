@@ -96,6 +96,7 @@ def execute(
         *conditions.warnings,
         *ahead.remarks(controller, network),
         *_remarks(loops[0], conditions),
+        *(() if attacker or stopped else judge.remarks(lockstep)),
     )
     remarks += (narrow,) if narrow else ()
     faults = () if loops[0].fault else zip(("unencrypted", "original"), loops[1:], strict=False)

@@ -45,7 +45,8 @@ class Lockstep:
 
     `error` is the largest distance between the first two's inputs before any limit. For each
     output, `gaps` is the largest distance to the last loop's, `late_gaps` the same in the last
-    tenth of the run, and `reach` how far the last loop's got from rest.
+    tenth of the run, `reach` how far the last loop's got from rest, and `early_reach` the same
+    before the last tenth.
 
     The baselines go up to `lead` steps at a time, which is faster as their code then stays in
     cache. With no lead they follow instead, and take their inputs' ages from a real link.
@@ -79,7 +80,7 @@ class Lockstep:
             GrowingFile(path, header(plant, len(loops), bool(conditions.channel))) if path else None
         )
         self._flushed, self._due, self.error = 0, 0.0, 0.0
-        self.gaps, self.late_gaps, self.reach = np.zeros((3, plant.outputs))
+        self.gaps, self.late_gaps, self.reach, self.early_reach = np.zeros((4, plant.outputs))
         # This waits for plants that are still starting, so that the first step need not.
         for loop in loops:
             _ = loop.state
@@ -158,8 +159,9 @@ class Lockstep:
         self._chunk[: len(self._ahead)] = self._chunk[count : count + len(self._ahead)]
         own = chunk[:, -1, : c.plant.outputs]
         gaps = np.nan_to_num(np.abs(chunk[:, 0, : c.plant.outputs] - own), True, np.inf, np.inf)
-        late = gaps[max(int(LATE * c.steps) - first, 0) :]
-        for figure, values in ((self.gaps, gaps), (self.late_gaps, late), (self.reach, abs(own))):
+        late, sizes = max(int(LATE * c.steps) - first, 0), abs(own)
+        figures = self.gaps, self.late_gaps, self.reach, self.early_reach
+        for figure, values in zip(figures, (gaps, gaps[late:], sizes, sizes[:late]), strict=True):
             np.maximum(figure, values.max(axis=(0, 2), initial=0), out=figure)
         rows = chunk[..., 0]
         if self._fleet:

@@ -21,6 +21,8 @@ from synthesis.certificate.closed_loop import ClosedLoop
 _APART, _FURTHER = 0.2, 3
 # A loop that ends within this share is held, unless it asks for so many times the unlimited input.
 _HELD, _WOUND_UP = 0.5, 1e6
+# An output still moves away if the last tenth of the run takes it so many times further.
+_GROWING = 1.1
 # An output that should stay still is judged by this share of the one that moves most.
 _LEAST_MOVE = 0.05
 # After a stop, the user's loop is followed for so many times the steps made, or at least so many.
@@ -77,6 +79,22 @@ class Judge:
         ):
             return f"{self._lost_alone}: at the end y is {late.max():.3g} away.{self._way_out}"
         return None
+
+    def remarks(self, lockstep: Lockstep) -> tuple[str, ...]:
+        """Two loops that agree may both be leaving, on a plant that its linearisation misses."""
+        c, growing = self.conditions, lockstep.reach > _GROWING * lockstep.early_reach
+        if not (c.nonlinear and lockstep.steps == c.steps and growing.any()):
+            return ()
+        ideal, reach = Loop(c.on(self.model).linearized(), self._own), np.zeros(len(growing))
+        with np.errstate(all="ignore"):
+            for _ in range(c.steps):
+                reach = np.maximum(reach, np.abs(ideal.step()[0]).max(axis=1))
+        if not (reach.any() and np.any(growing & (lockstep.reach > _FURTHER * _moves(reach)))):
+            return ()
+        return (
+            "y is still moving away in the last tenth of the run, far beyond where the linear "
+            "model's loop goes, with or without encryption. Run it for longer: it may be lost.",
+        )
 
     @property
     def _own(self) -> Controller:
@@ -135,7 +153,10 @@ class Judge:
                 f"start nearer to rest.{'' if self._own.L.any() else ' Or set anti_windup.'}"
             )
         if c.nonlinear:
-            return "The loop diverged from its linearisation. Start nearer to the operating point."
+            return (
+                "The loop diverged from its linearisation. Start nearer to the operating point, or "
+                "check that the model suits this plant."
+            )
         if c.varies or unbounded == UNFORESEEN:
             return _LATE_INPUTS
         if c.quantum is not None:

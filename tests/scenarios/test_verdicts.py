@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cipherloop
 import scenarios
 from scenarios.sweeps.cases import make_cases, run_case
 
@@ -79,3 +80,14 @@ def test_unstable_cases_are_counted(cli, write):
         rows = [(row["status"], row["completed"], row["unstable"]) for row in csv.DictReader(file)]
     refused = ("failed", "false", "true")
     assert rows == [("ok", "true", "false"), refused, ("stopped", "true", "true"), refused]
+
+
+@pytest.mark.parametrize(("later", "warns"), [(1.12, True), (0.9, False)])
+def test_a_plant_that_leaves_its_model_late_is_not_passed_in_silence(later, warns):
+    def following(time, x, u, parameters):
+        return (0.9 if time < 5 else later) * x + 0.1 * u
+
+    plant = pytest.importorskip("control").nlsys(following, states=1, inputs=1, dt=0.1)
+    scene = {"steps": 70, "reference": {0: 1, 6.5: 1.5}, "operating_point": {"x": 0, "u": 0}}
+    run = cipherloop.simulate(plant, cipherloop.pid(0.5, dt=0.1), scheme="stream", **scene)
+    assert any("still moving away" in warning for warning in run.warnings) == warns
