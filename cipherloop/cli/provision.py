@@ -59,6 +59,10 @@ def provision(
         # The FMU is linearised there, and then brings the whole point.
         fmu["operating_point"] = point
         options["operating_point"] = {key: point[key] for key in point if key.lower() == "r"}
+    elif is_fmu(plant) and ranges_from:
+        simulated = cipherloop.load_scenario(ranges_from).nonlinear
+        point = simulated.operating_point if simulated else None
+        fmu["operating_point"] = point and {"y": point["y"]}
     model, given = read_loop(plant, controller, dt, continuous, fmu)
     sensors = sensor_groups(options["sensors"], model.outputs) if "sensors" in options else None
     *own, _ = names = folder_names(sensors)
