@@ -39,6 +39,7 @@ class Simulated(ABC):
 
     linearization: Plant
     operating_point: Mapping[str, Array] | None
+    warnings: tuple[str, ...] = ()
 
     @property
     def shows_states(self) -> bool:

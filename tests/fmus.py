@@ -25,6 +25,7 @@ VARIABLES = [
     *[("tank.Area", "parameter", 2), ("tank.leak", "parameter", 0.5), ("lag", "parameter", 0.5)],
     *[("direct", "parameter", 0), ("rim", "parameter", 1e30), ("bucket_s", "parameter", 1e30)],
     *[("fault_s", "parameter", 1e30), ("skew", "parameter", 1), ("stale", "parameter", 0)],
+    ("spill", "parameter", 0),
 ]
 REFUSES, CRASHES, GIVES_NAN, ENDS = 1, 2, 3, 4
 SISO = {"inputs": "pump", "outputs": "gauge"}

@@ -12,7 +12,7 @@
 #include <string.h>
 
 enum { LEVEL, FLOW, PUMPED, D_LEVEL, D_FLOW, D_PUMPED, PUMP, RAIN, GAUGE, OUTFLOW, AREA, LEAK, LAG,
-       DIRECT, RIM, BUCKET_S, FAULT_S, SKEW, STALE, COUNT, BOTH_INPUTS = 100, BOTH_OUTPUTS };
+       DIRECT, RIM, BUCKET_S, FAULT_S, SKEW, STALE, SPILL, COUNT, BOTH_INPUTS = 100, BOTH_OUTPUTS };
 enum { REFUSES = 1, CRASHES, GIVES_NAN, ENDS };
 typedef void (*Log2)(void *, const char *, int, const char *, const char *, ...);
 typedef void (*Log3)(void *, int, const char *, const char *);
@@ -44,6 +44,7 @@ static int update(Tank *t) {
   }
   v[OUTFLOW] = failing(t, GIVES_NAN) ? NAN : v[LEAK] * sqrt(v[LEVEL]);
   v[D_LEVEL] = (v[FLOW] + v[RAIN] - v[OUTFLOW]) / v[AREA];
+  v[D_LEVEL] += v[SPILL] * fmax(v[LEVEL] - 2, 0) * v[PUMPED] / v[AREA];
   v[D_FLOW] = (2 * v[PUMP] - v[FLOW]) / v[LAG];
   v[D_PUMPED] = v[FLOW];
   v[GAUGE] = v[LEVEL] + v[DIRECT] * v[PUMP];

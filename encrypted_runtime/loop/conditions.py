@@ -115,7 +115,8 @@ class Conditions:
         rest = OperatingPoint.of(point, plant, references)
         start, held = starting_point(model, rest, scene)
         limits = Limits.of(plant, rest.u, scene)
-        warnings, network = [], None if scene.network is None else as_network(scene.network)
+        warnings = list(nonlinear.warnings if nonlinear else ())
+        network = None if scene.network is None else as_network(scene.network)
         absolute = not rest.y.any() or "x" in map(str.lower, point or ())
         if nonlinear and not nonlinear.shows_states:
             warnings += [

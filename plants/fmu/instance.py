@@ -81,14 +81,12 @@ class Instance:
     def state(self) -> Array:
         raise NotImplementedError
 
-    def rates_at(self, x: Array, u: Array) -> Array:
-        """For an instance that is never stepped. It then stands at that point."""
-        raise NotImplementedError
+    def rates_at(self, x: Array, u: Array) -> Array | None:
+        """For an instance that is never stepped. It then stands at that point.
 
-    @property
-    def is_spoilt(self) -> bool:
-        """Whether `rates_at` may have left a trace, which would change its next answer."""
-        return False
+        None if an earlier point may have left a trace, such as a tripped switch.
+        """
+        raise NotImplementedError
 
     def step(self, u: Array) -> None:
         """Hold this input for a period."""

@@ -1,6 +1,6 @@
 """Find where an FMU rests, and its linear model there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +12,12 @@ from cipherloop_core.arrays import Array, set_fields
 from cipherloop_core.errors import InputError
 from cipherloop_core.sizes import MAX_ORDER
 from plants.building import state_space
-from plants.equations import Equations, shown
-from plants.fmu import messages
+from plants.equations import shown
 from plants.fmu.messages import Setup
-from plants.fmu.probing import Probe, states_that_matter
+from plants.fmu.probing import SEARCH_CALLS, FmuEquations, NoRestError, Probe, states_that_matter
 from plants.fmu.process import FmuError
 from plants.fmu.step_check import AGREES, Mismatch, step_mismatch
+from plants.fmu.variables import plain_name
 from plants.linear import Plant
 from plants.linearizing import linearized
 from plants.realization.model import Matrices
@@ -56,22 +56,13 @@ def linear_model(
         raise InputError(
             f"it has {len(setup.states)} states, above the limit of {MAX_ORDER}. {AS_ACTUAL}."
         )
-    nominals = np.array([each.nominal for each in (*setup.states, *setup.inputs)])
     with closing(Probe(setup)) as probe:
-        kept = states_that_matter(probe.equations(), start, nominals)
-        if not kept:
-            raise InputError(
-                "this FMU can only be stepped: none of its outputs follows the states that it "
-                f"shows. {AS_ACTUAL}."
-            )
-        near = np.append(start[list(kept)], start[len(setup.states) :])
-        probe.keep(kept)
-        setup, equations = probe.setup, probe.equations()
-        point, doubts = _rest(equations, given, near)
+        kept, point, doubts = _kept_at_rest(probe, start, given)
+        setup, equations = replace(setup, kept=kept), probe.part(kept, start)
         x, u = np.split(point, [len(kept)])
         y = equations.require(point)[len(kept) :]
         tried: list[tuple[Mismatch, Plant, list[str]]] = []
-        for matrices, notes in _slopes(probe, point):
+        for matrices, notes in _slopes(equations, point):
             plant = _sampled(matrices, setup, labels)
             tried.append((step_mismatch(setup, plant, x, u, y), plant, notes))
             if tried[-1][0].share <= AGREES:
@@ -81,41 +72,80 @@ def linear_model(
     if not mismatch.share <= _USABLE:
         raise InputError(_refusal(mismatch, where))
     agreement = f"a small step on the FMU agrees within {max(mismatch.share, 1e-4):.2%}"
+    if mismatch.drift:
+        doubts.append(f"it does not stay there, as y moves by {mismatch.drift:.3g} on its own")
     told = (*_state_notes(setup), f"linearised at {where}", *doubts, *notes, agreement)
     set_fields(plant, notes=(*told, *plant.notes))
     x = np.append(x, np.zeros(plant.added_states))
-    return LinearModel(setup, plant, {"x": x, "u": u, "y": y}, near[: len(kept)])
+    return LinearModel(setup, plant, {"x": x, "u": u, "y": y}, start[list(kept)])
 
 
-def _rest(equations: Equations, given: Mapping[str, Array], near: Array) -> tuple[Array, list[str]]:
+def _kept_at_rest(
+    probe: Probe, start: Array, given: Mapping[str, Array]
+) -> tuple[tuple[int, ...], Array, list[str]]:
+    """The states that matter, the point of rest in them, and notes on it.
+
+    A state may matter only near that point, as one behind an overflow does. It is then taken in,
+    and the point is searched for again.
+    """
+    setup, kept, point, doubts = probe.setup, tuple[int, ...](), start, list[str]()
+    nominals = np.array([each.nominal for each in (*setup.states, *setup.inputs)])
+    whole, is_exact = start, False
+    while True:
+        more = tuple(sorted(states_that_matter(probe.equations(), whole, nominals) | set(kept)))
+        if not more:
+            raise InputError(
+                "this FMU can only be stepped: none of its outputs follows the states that it "
+                f"shows. {AS_ACTUAL}."
+            )
+        if more == kept and is_exact:
+            return kept, point, doubts
+        own = dict(given)
+        if len(own.get("x", ())) == len(setup.states):
+            own["x"] = own["x"][list(more)]
+        # The user's x may be of states that are yet to be taken in.
+        if not (is_exact := more == kept or len(own.get("x", more)) == len(more)):
+            del own["x"]
+        kept, (point, doubts) = more, _rest(probe, more, start, own)
+        whole = probe.part(kept, start).whole(point)
+
+
+def _rest(
+    probe: Probe, kept: Sequence[int], start: Array, given: Mapping[str, Array]
+) -> tuple[Array, list[str]]:
+    def search(known: Mapping[str, Array]) -> tuple[Array, list[str]]:
+        try:
+            return resting_point(probe.part(kept, start, SEARCH_CALLS), known, True, near)
+        except InputError as error:
+            raise NoRestError(str(error)) from None
+
+    equations = probe.part(kept, start)
+    near = start[equations.columns]
     if given:
-        return resting_point(equations, given, exact=True, near=near)
-    x, u = np.split(near, [equations.states])
-    try:
-        return resting_point(equations, {"u": u}, near=near)
-    except InputError:
-        # An integrator rests at any level, but under only one input.
-        with suppress(InputError):
-            y = equations.require(near)[len(x) :]
-            return resting_point(equations, {"y": y}, near=near)
-        raise InputError(
-            f"no point of rest was found with its inputs at their start values, u = {shown(u)}. "
-            "Give the operating point, such as the y at which the plant will work."
-        ) from None
+        return search(given)
+    with suppress(NoRestError):
+        return search({"u": near[len(kept) :]})
+    # An integrator rests at any level, but under only one input.
+    with suppress(InputError):
+        return search({"y": equations.require(near)[len(kept) :]})
+    raise NoRestError(
+        "no point of rest was found with its inputs at their start values, u = "
+        f"{shown(near[len(kept) :])}. Give the operating point, such as the y to work at."
+    )
 
 
-def _slopes(probe: Probe, point: Array) -> Iterator[tuple[Matrices, list[str]]]:
+def _slopes(equations: FmuEquations, point: Array) -> Iterator[tuple[Matrices, list[str]]]:
     """First the FMU's own, if it has any."""
-    n, notes = len(probe.setup.kept), ["slopes by differences"]
-    if probe.setup.directional:
+    n, notes = equations.states, ["slopes by differences"]
+    if equations.probe.setup.directional:
         notes = ["slopes by differences, as its directional derivatives do not fit its small step"]
         with suppress(FmuError):
-            own = probe.ask(messages.SLOPES, point).reshape(-1, len(point))
+            own = equations.own_slopes(point)
             # At the edge of a limit it may give the slope of the side on which nothing moves.
             if np.isfinite(own).all() and own[:, n:].any(axis=0).all():
                 matrices = own[:n, :n], own[:n, n:], own[n:, :n], own[n:, n:]
                 yield matrices, ["slopes by its directional derivatives"]
-    matrices, kinks = linearized(probe.equations(), point)
+    matrices, kinks = linearized(equations, point)
     yield matrices, [*notes, *kinks]
 
 
@@ -138,7 +168,7 @@ def _sampled(matrices: Matrices, setup: Setup, labels: Mapping[str, Any]) -> Pla
 
 def _state_notes(setup: Setup) -> list[str]:
     def listed(indices: list[int]) -> str:
-        names = [setup.states[i].name[:60] for i in indices[:_MOST_NAMES]]
+        names = [plain_name(setup.states[i].name)[:60] for i in indices[:_MOST_NAMES]]
         return ", ".join(names + ["..."] * (len(indices) > _MOST_NAMES))
 
     left = [i for i in range(len(setup.states)) if i not in setup.kept]

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from plants.fmu.description import Description
 from plants.fmu.linear_model import LinearModel, linear_model
 from plants.fmu.messages import Setup
 from plants.fmu.options import CO_SIMULATION, EXCHANGE, FmuChoices
+from plants.fmu.probing import NoRestError
 from plants.fmu.process import Fleet, FmuError
 from plants.fmu.simulation import SimulatedFmu
 from plants.linear import Plant
@@ -94,9 +95,7 @@ class Fmu:
         with located(self._file):
             if self.setup.states and not (self._dt or self._description.period_s):
                 raise InputError("an FMU has no sampling period. Give dt, or --dt, in seconds.")
-            given = as_point(self._choices.operating_point) or {}
-            given = {key: value for key, value in given.items() if str(key).lower() != "r"}
-            model = self._linearized(self.setup, as_vectors(given))
+            model = self._linearized(self.setup, self._given)
         if not self._dt:
             note = "the period is the step that the FMU proposes, so give dt to choose it"
             set_fields(model.plant, notes=(*model.plant.notes, note))
@@ -108,6 +107,8 @@ class Fmu:
     def beside(self, model: Plant, point: Mapping[str, ArrayLike]) -> SimulatedFmu:
         """As the actual plant of a controller that was made for `model` at this `point`."""
         require_same_period(model.dt, self._dt or model.dt, "actual plant")
+        if not point and self._choices.operating_point is not None:
+            point = self._own_point(model.dt)
         rest = {
             key: per_signal(f"the operating point's {key}", point.get(key, 0), size, key)
             for key, size in (("u", model.inputs), ("y", model.outputs))
@@ -115,7 +116,31 @@ class Fmu:
         key = model, *(values.tobytes() for values in rest.values())
         if key not in self._beside:
             self._beside[key] = self._as_actual(model, rest)
-        return self._beside[key]
+        actual = self._beside[key]
+        if point.keys() & rest.keys() or not actual.needs_a_point:
+            return actual
+        doubt = (
+            f"no operating point is given, so the model's signals count from 0, and the FMU "
+            f"{self.name} may not rest there. Give the u and y at which the model was taken as "
+            "operating_point."
+        )
+        return replace(actual, warnings=(doubt,))
+
+    def __reduce_ex__(self, protocol: object) -> NoReturn:
+        raise TypeError("an FMU's files end with this process. Pass its path, and load it there.")
+
+    def __deepcopy__(self, memo: object) -> "Fmu":
+        return self
+
+    def _own_point(self, period_s: float) -> dict[str, Array]:
+        with located(self._file):
+            point = self._linearized(replace(self.setup, period_s=period_s), self._given).point
+        return {key: point[key] for key in "uy"}
+
+    @property
+    def _given(self) -> dict[str, Array]:
+        given = as_point(self._choices.operating_point) or {}
+        return as_vectors({key: value for key, value in given.items() if str(key).lower() != "r"})
 
     def _as_actual(self, model: Plant, rest: dict[str, Array]) -> SimulatedFmu:
         own = self._choices
@@ -129,15 +154,20 @@ class Fmu:
                 f"input(s) and {model.outputs} output(s). Choose with its inputs and outputs."
             )
         # It may need another input to hold the same output.
-        for held in "yu":
-            with suppress(InputError):
-                return self._simulated(self._linearized(setup, {held: rest[held]})).about(rest)
+        with suppress(InputError):
+            try:
+                own_model = self._linearized(setup, {"y": rest["y"]})
+            except NoRestError:
+                own_model = self._linearized(setup, {"u": rest["u"]})
+            away = not all(np.allclose(own_model.point[key], rest[key]) for key in rest)
+            return replace(self._simulated(own_model).about(rest), needs_a_point=away)
         note = f"{self.summary}, which is only stepped; the model stands in for it in the analysis"
         stand_in = replace(model, notes=(note,), **_labels(self.name, setup))
         set_fields(stand_in, added_states=model.added_states)
         first, point = self._start(setup)[: model.outputs], rest | {"x": np.zeros(model.order)}
         files = self._description.files
-        return SimulatedFmu(files, self.name, replace(setup, kept=()), stand_in, point, first)
+        stepped = SimulatedFmu(files, self.name, replace(setup, kept=()), stand_in, point, first)
+        return replace(stepped, needs_a_point=bool(first.any()))
 
     def _simulated(self, model: LinearModel) -> SimulatedFmu:
         files = self._description.files

@@ -20,7 +20,7 @@ from plants.fmu.messages import HEAD, Setup, message
 
 # An FMU that allows one instance in a process takes some 40 MB for each loop of a fleet.
 MOST_PROCESSES = 32
-_GRACE_S, _LAST_WORDS = 2, 300
+_GRACE_S, _LAST_LINES, _LAST_BYTES = 2, 3, 500
 
 
 class FmuError(UndefinedError):
@@ -70,7 +70,8 @@ class Worker:
         if kind == messages.DONE and len(payload) == size:
             return np.frombuffer(payload)
         if kind == messages.FAILED:
-            raise FmuError(payload.decode(errors="replace").replace(self._folder + os.sep, ""))
+            text = payload.decode(errors="replace").replace(self._folder + os.sep, "")
+            raise FmuError(text + self._last_words())
         raise FmuError(self._obituary(), crashed=True)
 
     def _obituary(self) -> str:
@@ -78,9 +79,14 @@ class Worker:
             self._process.wait(_GRACE_S)
         code = self._process.returncode or 0
         how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
-        self._printed.seek(max(self._printed.seek(0, os.SEEK_END) - _LAST_WORDS, 0))
+        return f"it crashed ({how}){self._last_words()}"
+
+    def _last_words(self) -> str:
+        start = max(self._printed.seek(0, os.SEEK_END) - _LAST_BYTES, 0)
+        self._printed.seek(start)
         lines = self._printed.read().decode(errors="replace").strip().splitlines()
-        return f"it crashed ({how})" + (f'; it last printed "{lines[-1].strip()}"' if lines else "")
+        words = " ".join(" ".join(lines[-_LAST_LINES:]).split())
+        return f'; it last printed "{words}"' if words else ""
 
 
 def _end(process: "subprocess.Popen[bytes]", printed: IO[bytes]) -> None:

@@ -10,7 +10,7 @@ from cipherloop_core.arrays import Array
 from plants.equations import shown
 from plants.fmu.archive import Unpacked
 from plants.fmu.messages import Setup
-from plants.fmu.probing import Probe
+from plants.fmu.probing import SEARCH_CALLS, Probe
 from plants.fmu.process import Fleet, FmuError
 from plants.linear import Plant
 from plants.simulated import Motion, Simulated
@@ -29,6 +29,9 @@ class SimulatedFmu(Simulated):
     linearization: Plant
     operating_point: Mapping[str, Array]
     first: Array
+    # Whether it may not rest where its signals count from.
+    needs_a_point: bool = False
+    warnings: tuple[str, ...] = ()
 
     @property
     def shows_states(self) -> bool:
@@ -48,7 +51,7 @@ class SimulatedFmu(Simulated):
     def at_rest_with(self, y: Array) -> tuple[Array, Array] | None:
         own, n = self.operating_point, len(self.setup.kept)
         with closing(Probe(self.setup)) as probe:
-            found = self._rest_of(probe.equations(), {**own, "x": own["x"][:n]}, y)
+            found = self._rest_of(probe.equations(SEARCH_CALLS), {**own, "x": own["x"][:n]}, y)
         if found and self.linearization.added_states:
             return np.append(*found), found[1]
         return found

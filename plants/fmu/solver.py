@@ -56,7 +56,7 @@ class Exchange(Instance):
     def state(self) -> Array:
         return self._x[self._kept]
 
-    def rates_at(self, x: Array, u: Array) -> Array:
+    def rates_at(self, x: Array, u: Array) -> Array | None:
         if not self._started:
             self.start(None, None)
         self._x[self._kept] = x
@@ -65,6 +65,8 @@ class Exchange(Instance):
         if continuous:
             self.inputs.write(u)
         if not continuous or self._crossed():
+            if self._switched:
+                return None
             # Until an event, the FMU keeps to the branch of each `if` that it took before.
             before = self._sides
             self._event(u)
@@ -74,10 +76,6 @@ class Exchange(Instance):
         # OpenModelica works out its outputs only if they are the first thing that is asked for.
         self._place(self._time_s, self._x)
         return self._dx[self._kept]
-
-    @property
-    def is_spoilt(self) -> bool:
-        return self._switched
 
     def _advance(self, u: Array, time_s: float, period_s: float) -> None:
         end_s, same_s = time_s + period_s, _SAME * period_s

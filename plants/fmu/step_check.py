@@ -19,15 +19,21 @@ _LEAST_STEPS, _MOST_STEPS, _GROWTH = 10, 200, 10
 # A response is judged by at least this share of what any input does to that output, and of its
 # value.
 _BESIDE_OTHERS, _ROUNDING = 1e-3, 1e-12
+# A point that was typed with a few digits may drift by this share.
+_TYPED = 1e-3
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The worst `share` of its peak by which a response is off, and after a step in which input."""
+    """The worst `share` of its peak by which a response is off, and after a step in which input.
+
+    `drift` is how far y moved with no step, if that is more than a usual step moves it.
+    """
 
     share: float
     input: str
     failure: str | None
+    drift: float = 0
 
 
 def step_mismatch(setup: Setup, linear: Plant, x: Array, u: Array, y: Array) -> Mismatch:
@@ -35,22 +41,26 @@ def step_mismatch(setup: Setup, linear: Plant, x: Array, u: Array, y: Array) -> 
 
     Steps up and down are also judged by their difference, in which a square term cancels.
     """
-    unit, failure = _unit_responses(linear), None
+    unit, failure, drift = _unit_responses(linear), None, 0.0
     sizes = np.maximum(np.abs(u), [each.nominal for each in setup.inputs])
     best = np.full(len(u), np.inf)
     for share in _SHARES:
         steps, seen = share * sizes, []
         for sign in (1, -1):
             try:
-                seen.append(sign * _responses(setup, x, u, sign * steps, len(unit)))
+                outputs = _outputs(setup, x, u, sign * steps, len(unit))
             except FmuError as error:
                 failure = str(error)
                 continue
+            seen.append(sign * (outputs[..., 1:] - outputs[..., :1]))
+            moved = abs(outputs[..., 0] - y).max(axis=0)
+            usual = abs(unit * _SHARES[0] * sizes).max(axis=(0, 2)) + _TYPED * abs(y)
+            drift = float(moved.max(initial=0, where=moved > usual))
             for responses in (seen[-1], np.mean(seen, axis=0)):
                 best = np.fmin(best, _apart(responses, unit * steps, y))
             if best.max() <= AGREES:
-                return Mismatch(best.max(), setup.inputs[best.argmax()].name, None)
-    return Mismatch(best.max(), setup.inputs[best.argmax()].name, failure)
+                return Mismatch(best.max(), setup.inputs[best.argmax()].name, None, drift)
+    return Mismatch(best.max(), setup.inputs[best.argmax()].name, failure, drift)
 
 
 def _unit_responses(linear: Plant) -> Array:
@@ -67,8 +77,8 @@ def _unit_responses(linear: Plant) -> Array:
     return np.array(responses)
 
 
-def _responses(setup: Setup, x: Array, u: Array, steps: Array, count: int) -> Array:
-    """Beside an instance whose input stays, which takes out any drift."""
+def _outputs(setup: Setup, x: Array, u: Array, steps: Array, count: int) -> Array:
+    """By step, output and instance. The first instance's input stays, which shows any drift."""
     inputs, outputs, parts = u + np.vstack([0 * u, np.diag(steps)]), len(setup.outputs), []
     for first in range(0, len(inputs), MOST_PROCESSES):
         own, rows = inputs[first : first + MOST_PROCESSES], []
@@ -79,8 +89,7 @@ def _responses(setup: Setup, x: Array, u: Array, steps: Array, count: int) -> Ar
                 fleet.step(own)
                 rows.append(fleet.read()[:, :outputs].T)
         parts.append(np.array(rows))
-    seen = np.concatenate(parts, axis=2)
-    return np.asarray(seen[..., 1:] - seen[..., :1])
+    return np.concatenate(parts, axis=2)
 
 
 def _apart(seen: Array, expected: Array, y: Array) -> Array:

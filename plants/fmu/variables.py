@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from plants.fmu.messages import Variable
 REAL = ("Real", "Float64", "Float32")
 _NO_NUMBERS = ("String", "Binary", "Clock")
 _MOST_ENTRIES = 100_000
+_KINDS = {"input": "real-valued input", "output": "numeric variable"}
 
 
 def entries(variable: Any) -> list[Variable]:
@@ -42,6 +44,11 @@ def entries(variable: Any) -> list[Variable]:
         )
         for index, place in enumerate(places)
     ]
+
+
+def plain_name(name: str) -> str:
+    """OpenModelica gives a state that is also an output a name of its own making."""
+    return re.sub(r"^(_D_|\$)outputAlias_", "", name)
 
 
 class Variables:
@@ -73,6 +80,7 @@ class Variables:
 
     def parameter(self, name: str) -> Any:
         settable = {each.name: each for each in self._all if _is_settable(each)}
+        settable = {plain_name(own): each for own, each in settable.items()} | settable
         if name not in settable and any(each.name == name for each in self._all):
             raise InputError(
                 f"{name} cannot be set, as the FMU calculates it or fixed it at its export. Set "
@@ -111,7 +119,7 @@ def _chosen(
                 parts = {each.name: each for each in entries(array)}
                 chosen.append(parts[_spelled(role, name.replace(" ", ""), list(parts))])
             else:
-                chosen += entries(by_name[_spelled(f"numeric {role}", name, list(by_name))])
+                chosen += entries(by_name[_spelled(_KINDS[role], name, list(by_name))])
     if not chosen:
         more = ", or name any of its variables in outputs" * (role == "output")
         raise InputError(

@@ -1,5 +1,6 @@
 """The process in which an FMU's code runs. It answers each message on its standard input."""
 
+import ctypes
 import json
 import os
 import threading
@@ -22,7 +23,6 @@ class Host:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._fleet = setup, list[Instance]()
         self._probe: Instance | None = None
-        os.chdir(setup.folder)
 
     def start(self, payload: bytes) -> Array:
         """From a state and an input for each instance. It answers with y, x and u of each."""
@@ -42,20 +42,17 @@ class Host:
 
     def evaluate(self, payload: bytes) -> Array:
         """From x and u. It answers with the rates and y."""
-        # After a failure an instance is of no more use, so it is kept only if all goes well.
-        probe, self._probe = self._probe, None
-        if probe and probe.is_spoilt:
-            probe.free()
-            probe = None
-        probe = probe or self._new()
-        try:
-            rates = probe.rates_at(*np.split(np.frombuffer(payload), [len(self._setup.kept)]))
-            values = np.append(rates, probe.outputs.read())
-        except Exception:
-            probe.free()
-            raise
-        self._probe = probe
-        return values
+        x, u = np.split(np.frombuffer(payload), [len(self._setup.kept)])
+        while True:
+            # After a failure an instance is of no more use, so it is kept only if all goes well.
+            probe, self._probe = self._probe or self._new(), None
+            try:
+                if (rates := probe.rates_at(x, u)) is not None:
+                    values, self._probe = np.append(rates, probe.outputs.read()), probe
+                    return values
+            finally:
+                if not self._probe:
+                    probe.free()
 
     def slopes(self, payload: bytes) -> Array:
         self.evaluate(payload)
@@ -89,6 +86,9 @@ def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
         try:
             reply = message(messages.DONE, jobs[kind](requests.read(size)).tobytes())
         except Exception as error:  # FMPy raises plain exceptions.
+            with suppress(OSError, TypeError):
+                # OpenModelica prints a failed assertion, and C holds printed text back.
+                ctypes.CDLL(None).fflush(None)
             said = f'; it said "{" ".join(dict.fromkeys(complaints))}"' if complaints else ""
             text = f"{str(error).rstrip('.') or type(error).__name__}{said}"
             reply = message(messages.FAILED, text.encode(errors="replace"))

@@ -118,7 +118,7 @@ def test_after_a_crash_the_command_keeps_the_steps_and_leaves_no_process(
     done = cli("run", "s.toml")
     assert done.status == 1 and "initial_output has no effect" in done.err
     assert "step 11. The FMU tank failed in the period after 2.5 s" in done.err
-    assert 'crashed (Aborted); it last printed "the pump burst"' in done.err
+    assert "crashed (Aborted); it last printed" in done.err and "the pump burst" in done.err
     assert len(Path("out/s/trajectory.csv").read_text().splitlines()) == 1 + 11
     assert "the pump burst" in Path("out/s/report.html").read_text()
     assert len(started) >= 4 and all(each.returncode is not None for each in started)
@@ -170,6 +170,18 @@ def test_a_provision_takes_the_fmus_operating_point_and_the_server_gets_no_fmu(c
     ):
         assert controller.step(2.25, 2.25) == pytest.approx(0.45, abs=controller.plan.error_bound)
     assert not list(Path("rig").rglob("*.fmu"))
+
+
+def test_an_actual_fmu_is_not_counted_from_zero_in_silence(tmp_path):
+    run = simulate(MODEL, PI, actual_plant=stepped(tmp_path), steps=1, reference=1, scheme="stream")
+    assert any("no operating point is given" in warning for warning in run.warnings)
+
+
+@pytest.mark.slow
+def test_an_actual_fmus_own_operating_point_serves_if_the_model_has_none(tmp_path):
+    actual = load_plant(tank(tmp_path), operating_point={"y": 2.25}, **SISO)
+    run = simulate(MODEL, PI, actual_plant=actual, steps=3, initial_output=2.25, tolerance=1e-4)
+    assert run.plain.u == pytest.approx(REST_U) and len(run.warnings) == 1
 
 
 def test_an_actual_fmus_signals_are_matched_to_the_models_by_name(tmp_path):

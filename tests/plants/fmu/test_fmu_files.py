@@ -128,7 +128,7 @@ def test_signals_are_chosen_by_name_in_any_order_and_from_arrays():
     ("choices", "message"),
     [
         ({"inputs": "pmup"}, "Did you mean 'pump'"),
-        ({"inputs": "gauge"}, "no numeric input 'gauge'"),
+        ({"inputs": "gauge"}, "no real-valued input 'gauge'"),
         ({"inputs": "pump,pump"}, "twice"),
         ({"outputs": []}, "Give a list"),
         ({"parameters": {"tank": {"Aera": 1}}}, "Did you mean 'tank.Area'"),

@@ -81,6 +81,19 @@ def test_an_output_that_follows_the_input_sees_the_last_one(tmp_path):
             motion.advance(u[:, None])
 
 
+def test_a_state_that_matters_only_at_the_operating_point_is_kept(tmp_path):
+    """Above a level of 2, what has been pumped presses water in, so the pump must stop."""
+    plant = load_plant(tank(tmp_path, **STEPPED), parameters={"spill": 1}, **AT)
+    assert plant.operating_point["x"] == pytest.approx([2.25, 0, 3], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_hopeless_search_is_given_up(tmp_path):
+    plant = load_plant(tank(tmp_path, **STEPPED), **AT | {"operating_point": {"y": -1}})
+    with pytest.raises(InputError, match="no point of rest was found"):
+        stabilize(plant)
+
+
 def test_one_that_can_only_be_stepped_says_so(tmp_path):
     plant = load_plant(tank(tmp_path, states=False, **STEPPED), dt=1)
     with pytest.raises(InputError, match=r"tank.fmu: this FMU can only be stepped.*actual_plant"):
@@ -126,7 +139,7 @@ def test_state_and_time_events_are_met_where_scipy_meets_them(tmp_path, version,
         (STEPPED | {"version": 3}, ENDS, "asked to end"),
         slow(STEPPED | {"version": 3}, REFUSES, "the pump ran dry"),
         slow({}, REFUSES, "the pump ran dry"),
-        slow({}, CRASHES, r'crashed \(Aborted\); it last printed "the pump burst"'),
+        slow({}, CRASHES, r'crashed \(Aborted\); it last printed ".*the pump burst"'),
         slow({}, GIVES_NAN, "derivatives are not finite"),
         slow({"version": 3}, ENDS, "asked to end"),
     ],
