@@ -1,15 +1,19 @@
 """One instance of an FMU, behind the same calls for FMI 2 and 3. Only `worker` imports this."""
 
 import ctypes
+import itertools
 from collections import deque
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from fmpy import calloc, fmi2, fmi3, free
 
 from cipherloop_core.arrays import Array
 from plants.fmu.messages import Setup, Variable
+
+Vector: TypeAlias = Sequence[float] | Array
 
 # The FMU's latest warnings and errors, which say why a call failed.
 complaints: deque[str] = deque(maxlen=3)
@@ -29,38 +33,47 @@ def _kind(version: int, kind: str) -> str:
 
 
 class Port:
-    """Reads or writes these variables as one vector, with a call for each FMI type."""
+    """Reads or writes these variables as one list, with a call for each FMI type.
+
+    It keeps clear of NumPy: just after a process wakes, every piece of code that it runs is slow.
+    """
 
     def __init__(self, fmu: Any, version: int, variables: Sequence[Variable]) -> None:
-        self._size, self._groups = len(variables), []
+        self._gets, self._sets, found = list[Any](), list[Any](), dict[Variable, tuple[Any, int]]()
         for kind in dict.fromkeys(each.kind for each in variables):
-            own = {i: each for i, each in enumerate(variables) if each.kind == kind}
-            sizes = {each.reference: each.size for each in own.values()}
-            starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+            own = [each for each in variables if each.kind == kind]
+            starts, count = _laid_out(own)
             name = _kind(version, kind)
-            number = getattr(fmi2 if version == 2 else fmi3, f"fmi{version}{name}")
-            values = (number * sum(sizes.values()))()
-            references = (ctypes.c_uint32 * len(sizes))(*sizes)
-            arguments = (fmu.component, references, len(sizes), values, len(values))[: version + 2]
+            values = (getattr(fmi2 if version == 2 else fmi3, f"fmi{version}{name}") * count)()
+            references = (ctypes.c_uint32 * len(starts))(*starts)
+            arguments = (fmu.component, references, len(starts), values, count)[: version + 2]
             get, set_ = (getattr(fmu, f"fmi{version}{verb}{name}") for verb in ("Get", "Set"))
-            picks = np.array([starts[each.reference] + each.index for each in own.values()])
-            view = np.ctypeslib.as_array(values)
-            self._groups.append((get, set_, arguments, view, picks, np.array(list(own))))
+            self._gets.append(partial(get, *arguments))
+            self._sets.append(partial(set_, *arguments))
+            found |= {each: (values, starts[each.reference] + each.index) for each in own}
+        self._places = [found[each] for each in variables]
+        self._has_arrays = any(each.size > 1 for each in variables)
 
-    def read(self) -> Array:
-        vector = np.empty(self._size)
-        for get, _, arguments, view, picks, places in self._groups:
-            get(*arguments)
-            vector[places] = view[picks]
-        return vector
+    def read(self) -> list[float]:
+        for get in self._gets:
+            get()
+        return [values[index] for values, index in self._places]
 
-    def write(self, vector: Array) -> None:
-        for get, set_, arguments, view, picks, places in self._groups:
-            # The other entries of an array keep their values.
-            if len(picks) < len(view):
-                get(*arguments)
-            view[picks] = vector[places]
-            set_(*arguments)
+    def write(self, vector: Vector) -> None:
+        if self._has_arrays:
+            # The entries that are not ours keep their values.
+            self.read()
+        for (values, index), value in zip(self._places, vector, strict=True):
+            values[index] = value
+        for set_ in self._sets:
+            set_()
+
+
+def _laid_out(variables: Iterable[Variable]) -> tuple[dict[int, int], int]:
+    """Where each reference's values begin in a call that has them all, and how many there are."""
+    sizes = {each.reference: each.size for each in variables}
+    *starts, count = itertools.accumulate(sizes.values(), initial=0)
+    return dict(zip(sizes, starts, strict=True)), count
 
 
 class Instance:
@@ -74,21 +87,21 @@ class Instance:
         self.inputs = Port(fmu, setup.version, setup.inputs)
         self.outputs = Port(fmu, setup.version, setup.outputs)
 
-    def start(self, x: Array | None, u: Array | None) -> None:
+    def start(self, x: Array | None, u: Vector | None) -> None:
         """Initialise it. Where the state or the input is None, the FMU's own start values hold."""
         raise NotImplementedError
 
-    def state(self) -> Array:
+    def state(self) -> list[float]:
         raise NotImplementedError
 
-    def rates_at(self, x: Array, u: Array) -> Array | None:
+    def rates_at(self, x: Array, u: Vector) -> Vector | None:
         """For an instance that is never stepped. It then stands at that point.
 
         None if an earlier point may have left a trace, such as a tripped switch.
         """
         raise NotImplementedError
 
-    def step(self, u: Array) -> None:
+    def step(self, u: Vector) -> None:
         """Hold this input for a period."""
         start_s, period_s = self.setup.start_s, self.setup.period_s
         self._advance(u, start_s + self._steps * period_s, period_s)
@@ -109,13 +122,12 @@ class Instance:
                 asked[row] = each
             else:
                 matrix[row, column] = 1
-        sizes = {each.reference: each.size for each in asked.values()}
-        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+        starts, count = _laid_out(asked.values())
         picks = [starts[each.reference] + each.index for each in asked.values()]
-        count = [sum(sizes.values())] * (setup.version == 3)
+        more = [count] * (setup.version == 3)
         for column, each in enumerate(known):
             seed = np.eye(each.size)[each.index].tolist()
-            found = self.fmu.getDirectionalDerivative(list(sizes), [each.reference], seed, *count)
+            found = self.fmu.getDirectionalDerivative(list(starts), [each.reference], seed, *more)
             matrix[list(asked), column] = np.array(found)[picks]
         return matrix
 
@@ -123,7 +135,7 @@ class Instance:
         """The library stays loaded, as some cannot be loaded twice."""
         getattr(self.fmu, f"fmi{self.setup.version}FreeInstance")(self.fmu.component)
 
-    def _advance(self, u: Array, time_s: float, period_s: float) -> None:
+    def _advance(self, u: Vector, time_s: float, period_s: float) -> None:
         raise NotImplementedError
 
     def _enter_initialization(self) -> None:
@@ -143,7 +155,7 @@ class CoSimulation(Instance):
         self._rates = Port(self.fmu, setup.version, [setup.rates[i] for i in setup.kept])
         self._initializing = False
 
-    def start(self, x: Array | None, u: Array | None) -> None:
+    def start(self, x: Array | None, u: Vector | None) -> None:
         if x is not None:
             self._states.write(x)
         self._enter_initialization()
@@ -151,10 +163,10 @@ class CoSimulation(Instance):
             self.inputs.write(u)
         self.fmu.exitInitializationMode()
 
-    def state(self) -> Array:
+    def state(self) -> list[float]:
         return self._states.read()
 
-    def rates_at(self, x: Array, u: Array) -> Array:
+    def rates_at(self, x: Array, u: Vector) -> Vector:
         if not self._initializing:
             self._enter_initialization()
             self._initializing = True
@@ -162,7 +174,7 @@ class CoSimulation(Instance):
         self.inputs.write(u)
         return self._rates.read()
 
-    def _advance(self, u: Array, time_s: float, period_s: float) -> None:
+    def _advance(self, u: Vector, time_s: float, period_s: float) -> None:
         self.inputs.write(u)
         flags = self.fmu.doStep(time_s, period_s)
         if flags and flags[1]:

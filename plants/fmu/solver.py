@@ -8,7 +8,7 @@ import numpy as np
 from fmpy.fmi1 import FMICallException
 
 from cipherloop_core.arrays import Array
-from plants.fmu.instance import Instance, Stopped
+from plants.fmu.instance import Instance, Stopped, Vector
 from plants.fmu.messages import Setup
 
 # The solver's own error must stay far below that of the encryption, which is measured against it.
@@ -38,7 +38,7 @@ class Exchange(Instance):
         # They take twice as long to import as all else in this process.
         self._solvers: Any = setup.period_s and importlib.import_module("scipy.integrate")
 
-    def start(self, x: Array | None, u: Array | None) -> None:
+    def start(self, x: Array | None, u: Vector | None) -> None:
         self._enter_initialization()
         self.fmu.exitInitializationMode()
         self._settle()
@@ -53,10 +53,10 @@ class Exchange(Instance):
         if x is not None or u is not None:
             self._event(u)
 
-    def state(self) -> Array:
-        return self._x[self._kept]
+    def state(self) -> list[float]:
+        return list(self._x[self._kept].tolist())
 
-    def rates_at(self, x: Array, u: Array) -> Array | None:
+    def rates_at(self, x: Array, u: Vector) -> Vector | None:
         if not self._started:
             self.start(None, None)
         self._x[self._kept] = x
@@ -77,7 +77,7 @@ class Exchange(Instance):
         self._place(self._time_s, self._x)
         return self._dx[self._kept]
 
-    def _advance(self, u: Array, time_s: float, period_s: float) -> None:
+    def _advance(self, u: Vector, time_s: float, period_s: float) -> None:
         end_s, same_s = time_s + period_s, _SAME * period_s
         self._event(u)
         for _ in range(_MOST_EVENTS):
@@ -163,7 +163,7 @@ class Exchange(Instance):
     def _crossed(self) -> bool:
         return self._read_sides() != self._sides
 
-    def _event(self, u: Array | None) -> None:
+    def _event(self, u: Vector | None) -> None:
         self.fmu.enterEventMode()
         if u is not None:
             self.inputs.write(u)

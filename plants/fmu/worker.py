@@ -5,6 +5,8 @@ import json
 import os
 import threading
 import time
+from array import array
+from collections.abc import Callable
 from contextlib import suppress
 from typing import BinaryIO
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from cipherloop_core.arrays import Array
 from plants.fmu import messages
-from plants.fmu.instance import CoSimulation, Instance, complaints
+from plants.fmu.instance import CoSimulation, Instance, Vector, complaints
 from plants.fmu.messages import HEAD, Setup, message
 from plants.fmu.solver import Exchange
 
@@ -24,21 +26,22 @@ class Host:
         self._setup, self._fleet = setup, list[Instance]()
         self._probe: Instance | None = None
 
-    def start(self, payload: bytes) -> Array:
+    def start(self, payload: bytes) -> Vector:
         """From a state and an input for each instance. It answers with y, x and u of each."""
+        seen: list[float] = []
         for start in json.loads(payload):
-            instance = self._new()
+            self._fleet.append(instance := self._new())
             instance.start(*(None if part is None else np.array(part, float) for part in start))
-            self._fleet.append(instance)
-        return np.concatenate([[*_seen(each), *each.inputs.read()] for each in self._fleet])
+            seen += instance.outputs.read() + instance.state() + instance.inputs.read()
+        return seen
 
-    def step(self, payload: bytes) -> Array:
+    def step(self, payload: bytes) -> Vector:
         """From u of each instance. It answers with y and x of each."""
-        inputs, seen = np.frombuffer(payload).reshape(len(self._fleet), -1), list[Array]()
-        for instance, u in zip(self._fleet, inputs, strict=True):
-            instance.step(u)
-            seen += instance.outputs.read(), instance.state()
-        return np.concatenate(seen)
+        inputs, count, seen = array("d", payload), len(self._setup.inputs), list[float]()
+        for i, instance in enumerate(self._fleet):
+            instance.step(inputs[i * count : (i + 1) * count])
+            seen += instance.outputs.read() + instance.state()
+        return seen
 
     def evaluate(self, payload: bytes) -> Array:
         """From x and u. It answers with the rates and y."""
@@ -57,7 +60,7 @@ class Host:
     def slopes(self, payload: bytes) -> Array:
         self.evaluate(payload)
         assert self._probe
-        return self._probe.slopes()
+        return self._probe.slopes().ravel()
 
     def close(self) -> None:
         for instance in self._fleet:
@@ -69,13 +72,9 @@ class Host:
         return (Exchange if self._setup.exchange else CoSimulation)(self._setup)
 
 
-def _seen(instance: Instance) -> Array:
-    return np.append(instance.outputs.read(), instance.state())
-
-
 def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
     host = Host(Setup.decoded(requests.read(HEAD.unpack(requests.read(HEAD.size))[1])))
-    jobs = {
+    jobs: dict[bytes, Callable[[bytes], Vector]] = {
         messages.START: host.start,
         messages.STEP: host.step,
         messages.EVALUATE: host.evaluate,
@@ -84,7 +83,7 @@ def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
     while head := requests.read(HEAD.size):
         kind, size = HEAD.unpack(head)
         try:
-            reply = message(messages.DONE, jobs[kind](requests.read(size)).tobytes())
+            reply = message(messages.DONE, array("d", jobs[kind](requests.read(size))).tobytes())
         except Exception as error:  # FMPy raises plain exceptions.
             with suppress(OSError, TypeError):
                 # OpenModelica prints a failed assertion, and C holds printed text back.
@@ -110,6 +109,10 @@ def main() -> None:
     # What the FMU reads or prints must not mix with the messages.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    if hasattr(os, "SCHED_BATCH"):
+        # Otherwise each message would wake this process in the place of the one that sent it.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     with np.errstate(all="ignore"), suppress(BrokenPipeError):
         _serve(requests, replies)
