@@ -1,5 +1,6 @@
 """The ``bench`` command."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -19,6 +20,9 @@ def bench(
     commands: Annotated[
         bool, typer.Option("--commands", help="Instead, time whole commands and a rig's rates.")
     ] = False,
+    fmu: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Instead, time a step of this FMU.")
+    ] = None,
 ) -> None:
     """Measure what an encrypted step costs on this machine. Takes a few minutes."""
     from concurrent.futures import ProcessPoolExecutor
@@ -28,6 +32,12 @@ def bench(
 
     if endurance is not None:
         return show_table(endure(endurance))
+    if fmu:
+        from cipherloop.fmu_benchmark import fmu_rows
+
+        with progress_bar("timing") as progress:
+            figures = fmu_rows(fmu, quick, progress)
+        return show_table(figures)
     print(
         f"One round trip (CKKS encode, encrypt, decrypt, decode): {1e3 * round_trip_s(2000):.3f} ms"
     )
