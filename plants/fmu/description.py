@@ -53,8 +53,12 @@ class Description:
         if not (exchange or all(state and state.initial == "exact" for state in states)):
             states = rates = []
         shown = [each for s, rate in zip(states, rates, strict=True) for each in entries(s or rate)]
-        if not (own.guid and 0 <= own.numberOfEventIndicators < 1 << 20):
-            raise InputError(f"its {DESCRIPTION} is not complete. Export the FMU again.")
+        moving = [each for rate in rates for each in entries(rate)]
+        is_sound = len(shown) == len(moving) and 0 <= own.numberOfEventIndicators < 1 << 20
+        if not (own.guid and is_sound):
+            raise InputError(
+                f"its {DESCRIPTION} is incomplete, or contradicts itself. Export the FMU again."
+            )
         return Setup(
             folder=str(self.files.folder),
             library=str(self.files.folder / self._library(str(interface.modelIdentifier))),
@@ -70,7 +74,7 @@ class Description:
             inputs=inputs,
             outputs=self.variables.outputs(choices.outputs),
             states=tuple(shown),
-            rates=tuple(each for rate in rates for each in entries(rate)),
+            rates=tuple(moving),
             continuous_inputs=self.variables.are_continuous(inputs),
             kept=tuple(range(len(shown))),
             values=self.variables.values(choices.parameters or {}),

@@ -105,6 +105,12 @@ def test_any_damage_gives_an_input_error_or_none(dice, inside, version):
         assert found.inputs and found.outputs and len(found.states) == len(found.rates)
 
 
+def test_a_state_must_have_the_size_of_its_derivative():
+    files = tank_files(3, arrays=True)
+    with pytest.raises(InputError, match="contradicts itself"):
+        setup(packed(files | {XML: files[XML].replace('derivative="2"', 'derivative="101"')}))
+
+
 def test_a_description_reads_no_other_file(tmp_path):
     (tmp_path / "private").write_text('<ModelExchange modelIdentifier="tank"/>')
     entity = f'<!DOCTYPE a [<!ENTITY e SYSTEM "{(tmp_path / "private").as_uri()}">]>'
